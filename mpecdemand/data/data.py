@@ -1,0 +1,228 @@
+"""The products, agents and consumers of a study, checked once and kept in the user's order."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.columns import column, groups, numbers, rows
+from mpecdemand.data.ids import match_ids
+from mpecdemand.data.people import OUTSIDE, Agents, Consumers, read_agents, read_consumers
+from mpecdemand.data.reading import Source, read_table
+from mpecdemand.data.sales import Sales, Shares, read_sales
+from mpecdemand.errors import InputError, listing, suggestion
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    """Which column plays which part. None marks an optional column that the table lacks."""
+
+    market: tuple[str, ...]
+    product: str | None
+    share: str | None
+    quantity: str | None
+    size: str | float | None
+    price: str | None
+    firm: str | None
+
+
+class Data:
+    """Sales by market and product, with optional agents and sampled consumers.
+
+    Each table is a DataFrame or a path. A product without a row was not offered; a row with zero sales was offered
+    and not bought.
+
+    Args:
+        products: One row for each market and product.
+        market: The column, or columns, that identify a market in every table.
+        product: The product id (default `product_ids`, if present).
+        share: The market share (default `shares`).
+        quantity: Units sold, in place of `share`. Without `size`, only shares among buyers are known.
+        size: The number of consumers in each market: a column or a number.
+        price: The price (default `prices`, if present).
+        firm: The owner (default `firm_ids`, if present).
+        agents: The market column, demographics, and optional `weights` and `nodes0`, `nodes1`, ...
+        consumers: The market column, `choice` and demographics.
+        outside: The outside good's label in `choice`.
+        importance_weights: Keep agents' weights that do not sum to one.
+    """
+
+    def __init__(
+        self,
+        products: Source,
+        *,
+        market: str | Sequence[str] = "market_ids",
+        product: str | None = None,
+        share: str | None = None,
+        quantity: str | None = None,
+        size: str | float | None = None,
+        price: str | None = None,
+        firm: str | None = None,
+        agents: Source | None = None,
+        consumers: Source | None = None,
+        outside: Any = "outside",
+        importance_weights: bool = False,
+    ) -> None:
+        market = (market,) if isinstance(market, str) else tuple(market)
+        table = read_table(products, "products", [*market, product or "product_ids", firm or "firm_ids"])
+        self.products = table
+        self.market_of, self.markets = groups(table, market)
+        sales_column = _sales_column(table, share, quantity)
+        self.names = ColumnNames(
+            market=market,
+            product=_optional(table, product, "product_ids"),
+            share=None if quantity else sales_column,
+            quantity=quantity,
+            size=size,
+            price=_optional(table, price, "prices"),
+            firm=_optional(table, firm, "firm_ids"),
+        )
+        self._refuse_repeats()
+        self.sales = read_sales(table, self.market_of, self.markets, sales_column, quantity is None, size)
+        self.outside, self.importance_weights = outside, importance_weights
+        self.agents: Agents | None = None
+        self.consumers: Consumers | None = None
+        if agents is not None:
+            self.agents = read_agents(read_table(agents, "agents", market), market, self.markets, importance_weights)
+        if consumers is not None:
+            sample = read_table(consumers, "consumers", [*market, "choice"])
+            ids = column(table, self.require("product", "Matching consumers' choices"))
+            self.consumers = read_consumers(sample, market, self.markets, self.market_of, ids, outside)
+
+    def __len__(self) -> int:
+        return len(self.products)
+
+    def __repr__(self) -> str:
+        zeros = np.mean(self.sales.amounts == 0)
+        return f"Data({len(self):,} rows, {len(self.markets):,} markets, {zeros:.1%} zeros)"
+
+    def require(self, part: str, purpose: str) -> str:
+        """Return the name of the "product", "price" or "firm" column, or say that `purpose` needs it."""
+        if (name := getattr(self.names, part)) is None:
+            raise InputError(f"{purpose} needs the {part} column. Name it with Data(..., {part}='...').")
+        return str(name)
+
+    def shares(self, purpose: str) -> Shares:
+        """Return the observed shares, or say that `purpose` needs the market size."""
+        if self.sales.shares is None:
+            raise InputError(
+                f"{purpose} needs the market size, and only quantities were given. Pass Data(..., size=...), or use "
+                "UnknownMarketSize."
+            )
+        return self.sales.shares
+
+    def sizes(self, purpose: str) -> Array:
+        """Return the number of consumers in each market, or say that `purpose` needs it."""
+        if self.sales.sizes is None:
+            raise InputError(f"{purpose} needs the market size. Pass Data(..., size=...), as a column or a number.")
+        return self.sales.sizes
+
+    def counts(self, purpose: str, remedy: str = "Give units sold as `quantity`.") -> Array:
+        """Return each row's sales as whole numbers, or say that `purpose` needs them."""
+        sizes, amounts = self.sizes(purpose), self.sales.amounts
+        counts = np.round(amounts)
+        # Shares that were rounded to be saved still give their counts back.
+        tolerance = 1e-6 if self.names.quantity else 0.02
+        fractional = (np.abs(amounts - counts) > tolerance) | ((counts == 0) & (amounts > 1e-9))
+        fractional |= (np.abs(sizes - np.round(sizes)) > 1e-6)[self.market_of]
+        if fractional.any():
+            first = np.argmax(fractional)
+            raise InputError(
+                f"{purpose} needs sales and market sizes that are counts, and those in "
+                f"{rows(self.products, fractional)} are not (the first: {amounts[first]:.10g} of "
+                f"{sizes[self.market_of[first]]:.10g}). {remedy}"
+            )
+        return counts
+
+    def prices(self, purpose: str) -> Array:
+        """Return the prices, or say that `purpose` needs them."""
+        return numbers(self.products, self.require("price", purpose))
+
+    def market_totals(self, values: Array) -> Array:
+        """Sum a value of each row within markets."""
+        return np.bincount(self.market_of, values, len(self.markets))
+
+    @cached_property
+    def product_counts(self) -> Array:
+        """The number of products in each market."""
+        return np.bincount(self.market_of)
+
+    @cached_property
+    def row_labels(self) -> pd.Index:
+        """Each row's market and product; the table's index stands in for missing product ids."""
+        product = self.products.index.to_flat_index() if self.names.product is None else self.names.product
+        parts = [self.products[name] if isinstance(name, str) else name for name in (*self.names.market, product)]
+        return pd.MultiIndex.from_arrays(parts)
+
+    def find_market(self, label: Any) -> int:
+        """Return the position of the market with this label."""
+        label = tuple(label) if isinstance(label, list) else label
+        position = int(match_ids([label], self.markets, "market")[0])
+        if position < 0:
+            raise InputError(
+                f"There is no market {label!r} in the estimation sample. {suggestion(label, self.markets)}"
+            )
+        return position
+
+    def subset(self, keep: Array) -> "Data":
+        """Return the marked rows. Markets left without rows go, with their agents and consumers."""
+        part = copy.copy(self)
+        for cached in ("product_counts", "row_labels"):
+            vars(part).pop(cached, None)
+        kept_markets = self.market_totals(keep) > 0
+        renumber = np.cumsum(kept_markets) - 1
+        part.products, part.markets = self.products[keep], self.markets[kept_markets]
+        part.market_of = renumber[self.market_of[keep]]
+        shares, sizes = self.sales.shares, self.sales.sizes
+        if shares is not None:
+            outside = shares.outside + self.market_totals(shares.inside * ~keep)
+            shares = Shares(shares.inside[keep], outside[kept_markets])
+        part.sales = Sales(self.sales.amounts[keep], shares, None if sizes is None else sizes[kept_markets])
+        if (agents := self.agents) is not None:
+            stay = kept_markets[agents.market_of]
+            part.agents = Agents(agents.table[stay], renumber[agents.market_of[stay]], agents.weights[stay])
+        if (consumers := self.consumers) is not None:
+            stay = kept_markets[consumers.market_of]
+            new_row = np.append(np.where(keep, np.cumsum(keep) - 1, OUTSIDE), OUTSIDE)
+            chosen_row = new_row[consumers.chosen_row[stay]]
+            part.consumers = Consumers(consumers.table[stay], renumber[consumers.market_of[stay]], chosen_row)
+        return part
+
+    def _refuse_repeats(self) -> None:
+        if self.names.product is None:
+            return
+        product_of, ids = groups(self.products, [self.names.product])
+        repeated = pd.Index(self.market_of * len(ids) + product_of).duplicated()
+        if repeated.any():
+            pairs = dict.fromkeys(
+                f"product {ids[product_of[row]]} in market {self.markets[self.market_of[row]]}"
+                for row in np.flatnonzero(repeated)
+            )
+            raise InputError(
+                f"These appear more than once: {listing(pairs)} ({rows(self.products, repeated)}). Add up or remove "
+                "the repeats, or name the columns that tell the markets apart."
+            )
+
+
+def _sales_column(table: pd.DataFrame, share: str | None, quantity: str | None) -> str:
+    if share is not None and quantity is not None:
+        raise InputError("Give `share` or `quantity`, not both.")
+    if share is None and quantity is None and "shares" not in table.columns:
+        raise InputError(
+            "The products table has no column 'shares'. Name the sales with share='...', or with quantity='...' and "
+            f"size=.... Its columns are: {listing(table.columns, 12)}."
+        )
+    return quantity or share or "shares"
+
+
+def _optional(table: pd.DataFrame, given: str | None, default: str) -> str | None:
+    if given is None:
+        return default if default in table.columns else None
+    if given not in table.columns:
+        raise InputError(f"The products table has no column '{given}'. {suggestion(given, table.columns)}")
+    return given

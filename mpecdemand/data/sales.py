@@ -1,0 +1,89 @@
+"""Shares, counts and market sizes, checked against one another."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.columns import numbers, rows
+from mpecdemand.errors import InputError, listing
+
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The share of each row, and the outside good's share of each market."""
+
+    inside: Array
+    outside: Array
+
+
+@dataclass(frozen=True)
+class Sales:
+    """What was sold. `shares` is None when only quantities are known, and `sizes` has one entry for each market."""
+
+    amounts: Array
+    shares: Shares | None
+    sizes: Array | None
+
+
+def read_sales(
+    table: pd.DataFrame, market_of: Array, markets: pd.Index, name: str, are_shares: bool, size: str | float | None
+) -> Sales:
+    """Read the column `name`, of shares or of quantities, and the market size."""
+    amounts = numbers(table, name)
+    if (negative := amounts < 0).any():
+        raise InputError(f"Column '{name}' is negative in {rows(table, negative)}. Correct or remove these rows.")
+    sizes = None if size is None else _market_sizes(table, market_of, markets, size)
+    totals = np.bincount(market_of, amounts)
+    if are_shares:
+        _check_share_totals(totals, markets, name, sizes)
+        outside = np.where(totals > 1 - ROUNDING, 0.0, 1 - totals)
+        return Sales(amounts if sizes is None else amounts * sizes[market_of], Shares(amounts, outside), sizes)
+    if sizes is None:
+        return Sales(amounts, None, None)
+    if (oversold := totals > sizes * (1 + ROUNDING)).any():
+        raise InputError(
+            f"Sales ('{name}') exceed the market size in markets {listing(markets[oversold])}. Give a size that "
+            "counts everyone who could buy, or leave `size` out and use UnknownMarketSize."
+        )
+    outside = np.where(totals > sizes * (1 - ROUNDING), 0.0, (sizes - totals) / sizes)
+    return Sales(amounts, Shares(amounts / sizes[market_of], outside), sizes)
+
+
+def _market_sizes(table: pd.DataFrame, market_of: Array, markets: pd.Index, size: str | float) -> Array:
+    if not isinstance(size, str):
+        if not isinstance(size, Real) or not 0 < float(size) < np.inf:
+            raise InputError(f"`size` must be a column's name or a positive number, not {size!r}.")
+        return np.full(len(markets), float(size))
+    by_row = numbers(table, size)
+    if (bad := by_row <= 0).any():
+        raise InputError(f"The market size '{size}' is not positive in {rows(table, bad)}. Correct these rows.")
+    sizes = np.empty(len(markets))
+    sizes[market_of] = by_row
+    if (varying := ~np.isclose(by_row, sizes[market_of], rtol=ROUNDING, atol=0)).any():
+        raise InputError(
+            f"The market size '{size}' varies within markets {listing(markets[np.unique(market_of[varying])])}. "
+            "Give every row of a market the same size."
+        )
+    return sizes
+
+
+def _check_share_totals(totals: Array, markets: pd.Index, name: str, sizes: Array | None) -> None:
+    # A total of one is a market where nobody chose the outside good, but only a known size can vouch for that.
+    full = totals > (1 - 1e-7 if sizes is None else 1 + ROUNDING)
+    if not full.any():
+        return
+    remedy = (
+        "If they are percentages, divide by 100. "
+        if 1.01 < totals.max() < 101
+        else "If everyone bought, give the number of consumers as `size`. "
+    )
+    raise InputError(
+        f"The shares ('{name}') sum to one or more in markets {listing(markets[full])} (largest sum: "
+        f"{totals.max():.6g}), which leaves no outside good. {remedy}If they are quantities or shares among buyers, "
+        f"pass quantity='{name}', and either give `size` or use UnknownMarketSize."
+    )

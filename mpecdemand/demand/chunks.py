@@ -1,0 +1,75 @@
+"""Markets with equally many products, stacked so that one array operation serves them all."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.model.draws import Draws
+from mpecdemand.model.tastes import Tastes
+
+# Entries in a chunk's largest array. A few such arrays should fit in a core's cache.
+CHUNK_ENTRIES = 80_000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """M markets of J products. Axes run (market, good, draw), and the outside good comes last.
+
+    Markets that share their draws have a first axis of length one in `weights` and `variables`.
+    """
+
+    markets: Array  # (M,)
+    rows: Array  # (M, J)
+    x: Array  # (M, J + 1, K) characteristics with varying coefficients
+    nests: Array | None  # (M, J + 1), in runs of equal values
+    tastes: Tastes
+    draws: Draws
+
+    @cached_property
+    def _draw_index(self) -> tuple[Array, Array]:
+        starts, counts = self.draws.starts[self.markets], self.draws.counts[self.markets]
+        if (starts == starts[0]).all():
+            starts, counts = starts[:1], counts[:1]
+        rank = np.arange(counts.max())
+        real = rank < counts[:, None]
+        return starts[:, None] + rank * real, real
+
+    @cached_property
+    def weights(self) -> Array:
+        """(M, 1, R). A market with fewer draws repeats its first, with no weight."""
+        index, real = self._draw_index
+        return (self.draws.weights[index] * real)[:, None, :]
+
+    @cached_property
+    def variables(self) -> Array:
+        """(M, P, R): the consumer's variable that each taste parameter multiplies."""
+        values = self.draws.values[self._draw_index[0]]
+        return np.ascontiguousarray(values.transpose(0, 2, 1)[:, self.tastes.variable_of])
+
+    @cached_property
+    def missing_weight(self) -> Array:
+        """(M,): the population that importance weights leave out, which takes the outside good."""
+        missing = 1 - self.weights.sum(axis=(1, 2))
+        return np.where(np.abs(missing) > 1e-13, missing, 0)
+
+
+def make_chunks(market_of: Array, tastes: Tastes, draws: Draws, nest_of: Array | None) -> list[Chunk]:
+    """Group the markets by their number of products, and cut the groups to the size of the cache."""
+    order = np.argsort(market_of, kind="stable") if nest_of is None else np.lexsort([nest_of, market_of])
+    products = np.bincount(market_of)
+    first = np.cumsum(products) - products
+    # Padding to the most draws in a chunk at most doubles the work.
+    shapes, shape_of = np.unique([products, np.ceil(np.log2(draws.counts)).astype(int)], axis=1, return_inverse=True)
+    chunks = []
+    for shape, size in enumerate(shapes[0]):
+        alike = np.flatnonzero(shape_of == shape)
+        per_chunk = max(1, CHUNK_ENTRIES // ((size + 1) * max(draws.counts[alike].max(), size + len(tastes))))
+        for markets in np.array_split(alike, -(-len(alike) // per_chunk)):
+            rows = order[first[markets, None] + np.arange(size)]
+            x = np.zeros((len(markets), size + 1, len(tastes.characteristics)))
+            x[:, :-1] = tastes.characteristics.values[rows]
+            nests = None if nest_of is None else np.column_stack([nest_of[rows], np.full(len(markets), -1)])
+            chunks.append(Chunk(markets, rows, x, nests, tastes, draws))
+    return chunks

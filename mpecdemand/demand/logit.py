@@ -1,0 +1,138 @@
+"""Log shares of the random coefficients logit, with their first and second derivatives.
+
+P holds each draw's choice probabilities, and V = w P / s the weight of each draw among a good's buyers. Every
+derivative is a matrix product of such (goods x draws) arrays, so no (draws x goods x goods) array is ever formed.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.demand.chunks import Chunk
+
+# Below this, a share is recomputed in logs, before it can underflow.
+TINY_SHARE = 1e-200
+
+
+class Logit:
+    """A chunk of markets at one (theta, delta). Derivatives are in (delta, theta), in that order."""
+
+    def __init__(self, chunk: Chunk, theta: Array, delta: Array) -> None:
+        self.chunk, self.theta, self.delta = chunk, theta, delta
+        self.coefficients, self.slopes = chunk.tastes.coefficients(theta, chunk.variables)
+        self.P = self._probabilities()
+        shares = (self.P @ chunk.weights.mT)[..., 0]
+        shares[:, -1] += chunk.missing_weight
+        if shares.min() > TINY_SHARE:
+            self.log_shares, self.V = np.log(shares), self.P * chunk.weights
+            self.V /= shares[..., None]
+        else:
+            self.log_shares, self.V = self._shares_in_logs()
+
+    def utilities(self) -> Array:
+        """Return delta + mu, (M, J + 1, R), as a single product."""
+        x, b = self.chunk.x, self.coefficients
+        left = np.concatenate([x, np.zeros((*x.shape[:2], 1))], axis=2)
+        left[:, :-1, -1] = self.delta
+        return left @ np.concatenate([b, np.ones((len(b), 1, b.shape[2]))], axis=1)
+
+    def inclusive_values(self) -> Array:
+        """Return each draw's expected utility of its best choice, (M, R)."""
+        return -self._log_probabilities()[:, -1]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The derivatives of the log shares, (M, J + 1, J + parameters)."""
+        own = self.chunk.tastes.characteristic_of
+        mean_slopes = self.slopes * self.mean_x[:, own]
+        by_tastes = self.chunk.x[..., own] * (self.V @ self.slopes.mT) - self.V @ mean_slopes.mT
+        return np.concatenate([self.delta_jacobian(), by_tastes], axis=2)
+
+    def delta_jacobian(self) -> Array:
+        """Return the derivatives of the log shares in delta alone, (M, J + 1, J)."""
+        jacobian = self.V @ self.P[:, :-1].mT
+        np.negative(jacobian, out=jacobian)
+        diagonal(jacobian, self.delta.shape[1])[...] += 1
+        return jacobian
+
+    def hessian(self, multipliers: Array) -> Array:
+        """Return the sum over goods of multiplier times the Hessian of the log share."""
+        curvature = self._share_curvature(multipliers[..., None] * self.V)
+        curvature -= self.jacobian.mT @ (multipliers[..., None] * self.jacobian)
+        return curvature
+
+    def responses(self, marginal_utility: Array) -> Array:
+        """Differentiate log share j in an attribute of product k, given its (M, J, R) effect on k's utility."""
+        responses = -self.V @ (self.P[:, :-1] * marginal_utility).mT
+        diagonal(responses, self.delta.shape[1])[...] += (self.V[:, :-1] * marginal_utility).sum(axis=2)
+        return responses
+
+    @cached_property
+    def mean_x(self) -> Array:
+        """The characteristics that each draw expects to buy, (M, K, R)."""
+        return self.chunk.x.mT @ self.P
+
+    def _probabilities(self) -> Array:
+        P = self.utilities()
+        P -= P.max(axis=1, keepdims=True)
+        np.exp(P, out=P)
+        P *= 1 / P.sum(axis=1, keepdims=True)
+        return P
+
+    def _log_probabilities(self) -> Array:
+        u = self.utilities()
+        return u - log_sum_exp(u)
+
+    def _shares_in_logs(self) -> tuple[Array, Array]:
+        weights, missing = self.chunk.weights, self.chunk.missing_weight
+        log_P = np.where(weights != 0, self._log_probabilities(), -np.inf)
+        peak = log_P.max(axis=2)
+        peak[:, -1] *= missing == 0
+        V = np.exp(log_P - peak[..., None]) * weights
+        totals = V.sum(axis=2)
+        totals[:, -1] += missing
+        return peak + np.log(totals), V / totals[..., None]
+
+    def _share_curvature(self, E: Array) -> Array:
+        """The Hessian of sum_j c_j s_j, given E = c w P. In utilities it is diag(Q) - Q P' - P Q' for each draw."""
+        x, a, P, own = self.chunk.x, self.slopes, self.P, self.chunk.tastes.characteristic_of
+        markets, products = self.delta.shape
+        Q = E
+        Q -= P * E.sum(axis=1, keepdims=True)
+        hessian = np.empty((markets, products + len(own), products + len(own)))
+        outer = Q[:, :-1] @ P[:, :-1].mT
+        hessian[:, :products, :products] = -(outer + outer.mT)
+        diagonal(hessian, products)[...] += Q[:, :-1].sum(axis=2)
+
+        gradient = x.mT @ Q
+        a_mean, a_gradient = a * self.mean_x[:, own], a * gradient[:, own]
+        mixed = (x[..., own] * (Q @ a.mT) - Q @ a_mean.mT - P @ a_gradient.mT)[:, :-1]
+        hessian[:, :products, products:], hessian[:, products:, :products] = mixed, mixed.mT
+
+        outer = a_mean @ a_gradient.mT
+        tastes = self._lognormal_curvature(a_gradient) - outer - outer.mT
+        for k in range(x.shape[2]):
+            second_moments = (x * x[..., k, None]).mT @ Q
+            tastes[:, own == k] += a[:, own == k] @ (a * second_moments[:, own]).mT
+        hessian[:, products:, products:] = tastes
+        return hessian
+
+    def _lognormal_curvature(self, a_gradient: Array) -> Array | float:
+        """The part of the Hessian that comes from coefficients being nonlinear in their own parameters."""
+        tastes = self.chunk.tastes
+        if not tastes.signs.any():
+            return 0.0
+        own = tastes.characteristic_of
+        return (a_gradient @ self.chunk.variables.mT) * ((own[:, None] == own) & (tastes.signs[own] != 0))
+
+
+def diagonal(matrices: Array, size: int) -> Array:
+    """Return a writable view of the first `size` diagonal entries of each matrix."""
+    return np.einsum("mjj->mj", matrices[:, :size, :size])
+
+
+def log_sum_exp(values: Array) -> Array:
+    """Return the log of the sum over goods of the exponentials, (M, 1, R), without overflow."""
+    peak = values.max(axis=1, keepdims=True)
+    return peak + np.log(np.exp(values - peak).sum(axis=1, keepdims=True))

@@ -1,0 +1,122 @@
+"""Log shares of the nested logit, with or without random coefficients. The last parameter is rho.
+
+With tau = 1 - rho and v = u / tau, a nest's inclusive value is I = log sum exp v, the probability within the nest is
+p = exp(v - I), and P is proportional to exp(v - rho I). The outside good is a nest of its own.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.logit import Logit, diagonal, log_sum_exp
+
+
+class NestedLogit(Logit):
+    """A chunk of markets at one (theta, delta). Derivatives are in (delta, theta), in that order."""
+
+    def __init__(self, chunk: Chunk, theta: Array, delta: Array) -> None:
+        assert chunk.nests is not None
+        self.rho, self.tau = theta[-1], 1 - theta[-1]
+        self.same_nest = chunk.nests[:, :, None] == chunk.nests[:, None, :]
+        opens_nest = (np.diff(chunk.nests, axis=1, prepend=-2) != 0).ravel()
+        self._nest_starts, self._nest_of = np.flatnonzero(opens_nest), np.cumsum(opens_nest) - 1
+        super().__init__(chunk, theta, delta)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The derivatives of the log shares, (M, J + 1, J + parameters)."""
+        x, own = self.chunk.x, self.chunk.tastes.characteristic_of
+        by_tastes = np.empty((*self.log_shares.shape, len(own)))
+        for k in range(x.shape[2]):
+            by_tastes[..., own == k] = (self.V * self._change(x[..., k, None] / self.tau)) @ self.slopes[:, own == k].mT
+        by_rho = (self.V * (self._change(self.v / self.tau) + self._nest_gap)).sum(axis=2, keepdims=True)
+        return np.concatenate([self.delta_jacobian(), by_tastes, by_rho], axis=2)
+
+    def delta_jacobian(self) -> Array:
+        """Return the derivatives of the log shares in delta alone, (M, J + 1, J)."""
+        return self.responses(np.ones(1))
+
+    def responses(self, marginal_utility: Array) -> Array:
+        """Differentiate log share j in an attribute of product k, given its (M, J, R) effect on k's utility."""
+        within = self.V @ (self.p[:, :-1] * marginal_utility).mT * self.same_nest[..., :-1]
+        responses = -self.rho / self.tau * within - self.V @ (self.P[:, :-1] * marginal_utility).mT
+        diagonal(responses, self.delta.shape[1])[...] += (self.V[:, :-1] * marginal_utility).sum(axis=2) / self.tau
+        return responses
+
+    def _probabilities(self) -> Array:
+        self.v = self.utilities() / self.tau
+        peak = self._over_nest(np.maximum, self.v)
+        self.inclusive = peak + np.log(self._nest_sum(np.exp(self.v - peak)))
+        self.p = np.exp(self.v - self.inclusive)
+        return np.exp(self._log_probabilities())
+
+    def _log_probabilities(self) -> Array:
+        index = self.v - self.rho * self.inclusive
+        return index - log_sum_exp(index)
+
+    def _over_nest(self, operation: np.ufunc, values: Array) -> Array:
+        flat = values.reshape(-1, values.shape[2])
+        return operation.reduceat(flat, self._nest_starts, axis=0)[self._nest_of].reshape(values.shape)
+
+    def _nest_sum(self, values: Array) -> Array:
+        return self._over_nest(np.add, values)
+
+    def _change(self, dv: Array) -> Array:
+        """The change in log P when v moves by dv."""
+        return dv - self.rho * self._nest_sum(self.p * dv) - self.tau * _total(self.P * dv)
+
+    @cached_property
+    def _nest_gap(self) -> Array:
+        """The derivative of log P in rho, holding v."""
+        return _total(self.P * self.inclusive) - self.inclusive
+
+    def _share_curvature(self, E: Array) -> Array:
+        """The Hessian of sum_j c_j s_j, given E = c w P.
+
+        For each draw, F is its gradient in v, and its Hessian in v is
+        diag(F) - tau (F P' + P F') - rho (G p' + p G'), the last term within nests only.
+        """
+        rho, tau, P, p, gap = self.rho, self.tau, self.P, self.p, self._nest_gap
+        x, a, own = self.chunk.x, self.slopes, self.chunk.tastes.characteristic_of
+        in_nest, in_all = self._nest_sum(E), _total(E)
+        F = E - rho * p * in_nest - tau * P * in_all
+        G = E - ((1 + rho) * p * in_nest + tau * P * in_all) / 2
+
+        def times_hessian(dv: Array) -> Array:
+            within = G * self._nest_sum(p * dv) + p * self._nest_sum(G * dv)
+            return F * dv - tau * (F * _total(P * dv) + P * _total(F * dv)) - rho * within
+
+        markets, products = self.delta.shape
+        size = products + len(self.theta)
+        hessian = np.zeros((markets, size, size))
+        delta, tastes = slice(products), slice(products, -1)
+        outer = (tau * F @ P.mT + rho * (G @ p.mT) * self.same_nest)[:, :-1, :-1]
+        hessian[:, delta, delta] = -(outer + outer.mT) / tau**2
+        diagonal(hessian, products)[...] += F[:, :-1].sum(axis=2) / tau**2
+
+        hessian[:, tastes, tastes] = self._lognormal_curvature(a * (x.mT @ F)[:, own] / tau)
+        for k in range(x.shape[2]):
+            moved, columns = times_hessian(x[..., k, None]) / tau**2, products + np.flatnonzero(own == k)
+            hessian[:, delta, columns] = moved[:, :-1] @ a[:, own == k].mT
+            hessian[:, tastes, columns] += (a * (x.mT @ moved)[:, own]) @ a[:, own == k].mT
+
+        # Rho acts directly, and through v, which it moves by dv.
+        dv = self.v / tau
+        direct = F * gap - p * in_nest + P * (in_all - tau * _total(E * gap))
+        moved = times_hessian(dv)
+        by_utility = (direct + moved + F / tau) / tau
+        hessian[:, delta, -1] = by_utility[:, :-1].sum(axis=2)
+        hessian[:, tastes, -1] = (a * (x.mT @ by_utility)[:, own]).sum(axis=2)
+        hessian[:, -1, -1] = ((E - P * in_all) * gap**2 + (2 * direct + moved + 2 * F / tau) * dv).sum(axis=(1, 2))
+        return np.triu(hessian) + np.triu(hessian, 1).mT
+
+
+def _total(values: Array) -> Array:
+    return values.sum(axis=1, keepdims=True)
+
+
+def choices(chunk: Chunk, theta: Array, delta: Array) -> Logit:
+    """Evaluate a chunk at its (M, J) mean utilities, by the model that its nests call for."""
+    return Logit(chunk, theta, delta) if chunk.nests is None else NestedLogit(chunk, theta, delta)

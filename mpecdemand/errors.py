@@ -1,0 +1,50 @@
+"""The package's exceptions, and the phrases that its messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, model or options cannot be used as given. The message names the cause and the remedy."""
+
+
+class SolveError(RuntimeError):
+    """A computation failed, and returning its partial answer would mislead."""
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """Join the first few items, and count the rest."""
+    remaining = iter(items)
+    shown = ", ".join(str(item) for item in islice(remaining, most))
+    hidden = sum(1 for _ in remaining)
+    return f"{shown} and {hidden:,} more" if hidden else shown
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Propose the nearest known name, or list the known ones."""
+    by_lower_case = {str(candidate).lower(): candidate for candidate in known}
+    if close := get_close_matches(str(name).lower(), by_lower_case, n=1):
+        return f"Did you mean '{by_lower_case[close[0]]}'?"
+    return f"Choose from: {listing(by_lower_case.values(), 12)}." if by_lower_case else "There are none."
+
+
+def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def require_count(argument: str, value: Any, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_probability(argument: str, value: Any) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, int | float) or not 0 < value < 1:
+        raise InputError(f"{argument} must be a number strictly between 0 and 1, not {value!r}.")

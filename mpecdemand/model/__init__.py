@@ -1,0 +1,1 @@
+"""From formulas to the matrices and parameters of a demand model."""

@@ -1,0 +1,67 @@
+"""Threads within one solve. Chunks of markets are spread over the cores, and each BLAS call keeps to one."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+def thread_count() -> int:
+    """Return the threads to use: `OMP_NUM_THREADS`, which joblib and Dask set in their workers, or else the cores."""
+    given = os.environ.get("OMP_NUM_THREADS", "")
+    if given.isdigit() and int(given) > 0:
+        return int(given)
+    return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+def map_threads(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], parallel: bool = True) -> list[T]:
+    """Return `function(*task)` for each task, in order. Overflow at a wild point gives NaN, and no warning."""
+    results: list[Any] = [None] * len(tasks)
+    queue = iter(list(enumerate(tasks)))
+
+    def work() -> None:
+        with np.errstate(all="ignore"):
+            for position, task in queue:
+                results[position] = function(*task)
+
+    helpers = min(thread_count(), len(tasks)) - 1 if parallel else 0
+    if helpers <= 0:
+        work()
+        return results
+    with single_threaded_blas():
+        running = [_pool(os.getpid()).submit(work) for _ in range(helpers)]
+        try:
+            work()
+        finally:
+            # After an error or Ctrl-C, leave the helpers nothing to start.
+            for _ in queue:
+                pass
+            for helper in running:
+                if not helper.cancel():
+                    helper.result()
+    return results
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep BLAS to one thread: the matrices here are too small to gain from more."""
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process id, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(thread_name_prefix="mpecdemand")
