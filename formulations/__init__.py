@@ -1,0 +1,1 @@
+"""Estimators, each declared as a program. They know no solver."""

@@ -1,0 +1,110 @@
+"""What a formulation is, and the steps that all of them share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.arrays import Array
+from mpecdemand.data.sales import Shares
+from mpecdemand.errors import InputError, listing
+from mpecdemand.model.model import Model
+from mpecdemand.results.result import Result
+from mpecdemand.search import Search
+
+
+class Formulation(ABC):
+    """An estimator. A subclass declares its program in `build`, and overrides `estimate` to add steps or inference."""
+
+    citation: ClassVar[str] = ""
+
+    @abstractmethod
+    def build(self, model: Model) -> Program:
+        """Return the program. It has `beta`, `theta` and `delta`, as variables or definitions."""
+
+    def estimate(self, model: Model, search: Search) -> Any:
+        """Solve the program, and return its solution as a result without standard errors."""
+        best = search.best(self.build, model)
+        return self.result(model, best.solution, notes=best.notes, _optima=best.optima)
+
+    def result(self, model: Model, solution: Solution, notes: Any = (), **fields: Any) -> Result:
+        """Return a solution as a result, with the flags that any estimate needs. `fields` override the defaults."""
+        beta, theta = (solution[name] if len(getattr(model, name)) else np.empty(0) for name in ("beta", "theta"))
+        values: dict[str, Any] = {
+            "method": repr(self) if type(self).__repr__ is not object.__repr__ else type(self).__name__,
+            "citation": self.citation,
+            "objective": solution.objective,
+            "solves": (solution.evidence,),
+            "solution": solution,
+            "_beta": beta,
+            "_theta": normalise_signs(model, theta),
+            "_delta": solution["delta"],
+        } | fields
+        return Result(model=model, notes=(*notes, *_flags(model, values["_beta"], values["_theta"])), **values)
+
+
+def starting_delta(model: Model, shares: Shares) -> Array:
+    """Return the mean utilities that give these shares at the starting theta, or the logit's where none is found."""
+    delta = model.demand.invert(model.theta.start, shares)[0]
+    return np.where(np.isfinite(delta), delta, model.demand.log_odds(shares))
+
+
+def require_enough_moments(model: Model) -> None:
+    """Refuse a model that its instruments cannot identify."""
+    moments, parameters = len(model.instruments), int(model.parameters.free.sum())
+    if moments < parameters:
+        exogenous = int((~model.endogenous).sum())
+        raise InputError(
+            f"The model has {parameters} free parameters but only {moments} moments ({exogenous} exogenous regressors "
+            f"and {moments - exogenous} excluded instruments). Add `instruments`, or hold parameters `fixed`."
+        )
+    if not (free := model.beta.free).any():
+        return
+    first_stage = model.instrument_basis.T @ model.absorbed_linear[:, free] * model.beta.scale[free]
+    _, strengths, directions = np.linalg.svd(first_stage / np.sqrt(len(model.data)), full_matrices=False)
+    if strengths[-1] < 1e-9:
+        names = np.array(model.beta.names)[free][np.abs(directions[-1]) > 1e-6]
+        raise InputError(f"The instruments cannot identify {listing(names)}. Add one that is related to them.")
+
+
+def normalise_signs(model: Model, theta: Array) -> Array:
+    """Make each sigma positive where the integration rule is symmetric, so that its sign means nothing."""
+    theta, tastes = np.array(theta), model.tastes
+    if model.draws.symmetric:
+        for p in np.flatnonzero(tastes.is_own_sigma & (theta[: len(tastes)] < 0)):
+            column = np.flatnonzero(tastes.variable_of == tastes.variable_of[p])
+            if np.all((model.theta.lower[column] <= -theta[column]) & (-theta[column] <= model.theta.upper[column])):
+                theta[column] *= -1
+    return theta
+
+
+def zero_sigmas(model: Model, theta: Array) -> Array:
+    """Mark the free sigmas on a node that moves no coefficient. The usual standard errors fail for them."""
+    tastes, marks = model.tastes, np.zeros(len(theta), bool)
+    for node in range(tastes.dimensions):
+        column = np.flatnonzero(tastes.variable_of == node)
+        marks[column] = np.all(np.abs(theta[column]) < 1e-3 * model.theta.scale[column])
+    return marks & model.theta.free
+
+
+def regular_parameters(model: Model, beta: Array, theta: Array) -> Array:
+    """Mark the parameters that can have a standard error: free, off their bounds, and not a zero sigma."""
+    at_zero = np.append(np.zeros(len(beta), bool), zero_sigmas(model, theta))
+    return model.parameters.free & ~model.parameters.at_bound(np.append(beta, theta)) & ~at_zero
+
+
+def _flags(model: Model, beta: Array, theta: Array) -> list[str]:
+    flags = []
+    consequence = "Normal inference fails there, and any inference on the others treats this as known."
+    if (at_bound := model.parameters.at_bound(np.append(beta, theta))).any():
+        flags.append(f"At a bound: {listing(np.array(model.parameters.names)[at_bound], 12)}. {consequence}")
+    if (at_zero := zero_sigmas(model, theta)).any():
+        flags.append(f"Estimated at zero: {listing(np.array(model.theta.names)[at_zero], 12)}. {consequence}")
+    if model.arguments["endogenous"] is None and not model.endogenous_terms and len(model.instruments) > len(beta):
+        flags.append(
+            "No regressor is treated as endogenous, though there are excluded instruments. If one is a price, name "
+            "it with Data(price=...) or Model(endogenous=...)."
+        )
+    return flags

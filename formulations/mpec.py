@@ -1,0 +1,154 @@
+"""GMM on the demand shocks, with the share equations as constraints (MPEC) or solved inside (nested fixed point)."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.arrays import Array
+from mpecdemand.data.sales import Shares
+from mpecdemand.errors import require_choice
+from mpecdemand.formulations import gmm
+from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
+from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat_zeros
+from mpecdemand.model.model import Model
+from mpecdemand.results.result import Result
+from mpecdemand.search import Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class GMM(Formulation):
+    """The steps and the inference that MPEC and the nested fixed point share."""
+
+    steps: int = 2
+    zeros: str | float = "error"
+
+    def __post_init__(self) -> None:
+        require_choice("steps", self.steps, [1, 2])
+        check_treatment(self.zeros)
+
+    @abstractmethod
+    def declare(self, model: Model, shares: Shares, basis: Array) -> Program:
+        """Return the program of one step, for positive shares and the weighted instruments `basis`."""
+
+    def build(self, model: Model) -> Program:
+        """Return the program of the first step."""
+        sample = self._prepare(model)
+        return self.declare(sample.model, sample.shares, sample.model.instrument_basis)
+
+    def estimate(self, model: Model, search: Search) -> Result:
+        """Solve each step, and add robust standard errors."""
+        sample = self._prepare(model)
+        model, shares, basis = sample.model, sample.shares, sample.model.instrument_basis
+        best = search.best(partial(self.declare, shares=shares, basis=basis), model)
+        solves = [best.solution.evidence]
+        # Weights cannot matter when the moments are already zero.
+        overidentified = len(model.instruments) > model.parameters.free.sum() and best.solution.objective > 1e-14
+        if efficient := self.steps == 2 and overidentified and best.solution.converged:
+            first = best.solution
+            basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
+            moved = model.starting_at(dict(zip(model.theta.names, first["theta"], strict=True)))
+            best = search.best(partial(self.declare, shares=shares, basis=basis), moved)
+            solves.append(best.solution.evidence)
+        solution = best.solution
+        beta, theta = solution["beta"], normalise_signs(model, solution["theta"])
+        delta, slopes = model.demand.invert(theta, shares, start=solution["delta"])
+        inference = gmm.infer(model, basis, beta, theta, model.xi(delta, beta), slopes, efficient)
+        clusters = model.arguments["clusters"]
+        return self.result(
+            model,
+            solution,
+            notes=(*sample.notes, *best.notes),
+            solves=tuple(solves),
+            failures=inference.failures if solution.converged else (),
+            details=(("Std. errors", f"clustered by {clusters}" if clusters else "robust to heteroskedasticity"),),
+            j_test=inference.j_test,
+            _covariance=inference.covariance,
+            _optima=best.optima,
+        )
+
+    def _prepare(self, model: Model) -> PositiveShares:
+        sample = treat_zeros(model, self.zeros, type(self).__name__)
+        require_enough_moments(sample.model)
+        gmm.require_enough_clusters(sample.model, self.steps)
+        return sample
+
+
+@dataclass(frozen=True, kw_only=True)
+class MPEC(GMM):
+    """Minimise the GMM objective over the parameters and the mean utilities, subject to the share equations.
+
+    Without random coefficients the share equations have a closed-form solution, which is used in their place.
+
+    Args:
+        steps: 1 for the 2SLS weights, or 2 for a second, efficiently weighted step.
+        zeros: "error" refuses zero shares. "drop", "laplace" or a small share are the usual ad hoc treatments.
+    """
+
+    citation: ClassVar[str] = (
+        "Dubé, Fox and Su (2012), Improving the numerical performance of static and dynamic aggregate discrete choice "
+        "random coefficients demand estimation, Econometrica 80(5)."
+    )
+
+    def declare(self, model: Model, shares: Shares, basis: Array) -> Program:
+        """Return the program of one step, for positive shares and the weighted instruments `basis`."""
+        program, rows, start = Program("MPEC"), model.data.row_labels, starting_delta(model, shares)
+        theta = program.parameters("theta", model.theta)
+        if model.demand.is_closed_form:
+            delta = program.define("delta", program.inverse_shares(model, theta, shares), rows)
+        else:
+            delta = program.variables("delta", rows, start=start)
+            log_s, _ = program.log_shares(model, theta, delta)
+            program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=rows)
+        moments, at_start = gmm_moments(program, model, delta, basis, start)
+        g = program.variables("g", len(at_start), start=at_start)
+        program.constrain("moments", g - moments, equals=0)
+        program.minimize(ca.sumsqr(g))
+        return program
+
+
+@dataclass(frozen=True, kw_only=True)
+class NestedFixedPoint(GMM):
+    """Minimise the GMM objective over the parameters alone, inverting the shares at every trial value.
+
+    It gives MPEC's estimates, and needs far less memory when markets have many products.
+
+    Args:
+        steps: 1 for the 2SLS weights, or 2 for a second, efficiently weighted step.
+        zeros: "error" refuses zero shares. "drop", "laplace" or a small share are the usual ad hoc treatments.
+    """
+
+    citation: ClassVar[str] = (
+        "Berry, Levinsohn and Pakes (1995), Automobile prices in market equilibrium, Econometrica 63(4)."
+    )
+
+    def declare(self, model: Model, shares: Shares, basis: Array) -> Program:
+        """Return the program of one step, for positive shares and the weighted instruments `basis`."""
+        program = Program("Nested fixed point")
+        theta = program.parameters("theta", model.theta)
+        delta = program.define("delta", program.inverse_shares(model, theta, shares), model.data.row_labels)
+        moments, _ = gmm_moments(program, model, delta, basis, model.demand.log_odds(shares))
+        program.minimize(ca.sumsqr(moments))
+        return program
+
+
+def gmm_moments(program: Program, model: Model, delta: ca.MX, basis: Array, start: Array) -> tuple[ca.MX, Array]:
+    """Add `beta` to a program. Return the moments Z'(delta - X beta), and their value when delta is `start`.
+
+    An unrestricted beta is concentrated out: the moments that it would set to zero are left out of Z.
+    """
+    ZX = basis.T @ model.linear.values
+    if model.beta.restricted.any() or not len(model.theta):
+        beta_start = model.fit_beta(start, basis)
+        beta = program.parameters("beta", model.beta, start=beta_start)
+        moments = program.times("Z'", basis.T, delta) - program.times("Z'X", ZX, beta)
+        return moments, basis.T @ start - ZX @ beta_start
+    rotation, triangle = np.linalg.qr(ZX, mode="complete")
+    fitted, unfitted = np.hsplit(basis @ rotation, [len(model.beta)])
+    estimator = np.linalg.solve(triangle[: len(model.beta)], fitted.T)
+    program.define("beta", program.times("B", estimator, delta), model.beta.names)
+    return program.times("Z'", unfitted.T, delta), unfitted.T @ start

@@ -1,0 +1,235 @@
+"""A program: named blocks of variables and constraints, and an objective, all as CasADi expressions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mpecdemand.algebra.atom import Atom, Linear
+from mpecdemand.algebra.shares import InverseShares, LogShares
+from mpecdemand.arrays import Array
+from mpecdemand.data.sales import Shares
+from mpecdemand.errors import InputError, suggestion
+from mpecdemand.model.parameters import Parameters
+
+if TYPE_CHECKING:
+    from mpecdemand.algebra.solution import Solution
+    from mpecdemand.model.model import Model
+
+Labels: TypeAlias = int | Sequence[Any] | pd.Index
+
+
+@dataclass(frozen=True)
+class Block:
+    """A labelled vector between bounds: variables, or the values of constraints."""
+
+    name: str
+    expression: ca.MX
+    labels: pd.Index
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Variables(Block):
+    """The solver works with `expression / scale`."""
+
+    start: Array
+    scale: Array
+
+
+@dataclass(frozen=True)
+class Constraints(Block):
+    """`written` holds the lower and upper bound as they were given, for printing."""
+
+    written: tuple[Any, Any]
+
+
+@dataclass(frozen=True)
+class Call:
+    """An atom applied to expressions. Its outputs are symbols, which the compiler ties to it by the chain rule."""
+
+    atom: Atom
+    inputs: tuple[ca.MX, ...]
+    outputs: tuple[ca.MX, ...]
+
+
+class Program:
+    """An optimisation problem, built up by a formulation.
+
+    Every method that adds something returns a CasADi column vector, which any CasADi function can work on.
+    `program[name]` gives it again.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.variable_blocks: dict[str, Variables] = {}
+        self.constraint_blocks: dict[str, Constraints] = {}
+        self.constants: dict[str, Array] = {}
+        self.calls: list[Call] = []
+        self.definitions: dict[str, tuple[ca.MX, pd.Index]] = {}
+        self.objective = ca.MX(0)
+        self.objective_scale = 1.0
+        self.warm_start: Solution | None = None
+        self._symbols: dict[str, ca.MX] = {}
+
+    def __getitem__(self, name: str) -> ca.MX:
+        if name not in self:
+            raise InputError(f"The program has no '{name}'. {suggestion(name, [*self.definitions, *self._symbols])}")
+        return self.definitions[name][0] if name in self.definitions else self._symbols[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.definitions or name in self._symbols
+
+    def __str__(self) -> str:
+        lines = [self.name, f"  minimise {self.objective}", "  over"]
+        lines += [f"    {block.name} ({len(block.labels):,})" for block in self.variable_blocks.values()]
+        lines += ["  subject to"] * bool(self.constraint_blocks)
+        lines += [f"    {b.name} ({len(b.labels):,}): {b.expression}" for b in self.constraint_blocks.values()]
+        return "\n".join(lines)
+
+    def variables(
+        self,
+        name: str,
+        labels: Labels,
+        *,
+        start: ArrayLike = 0.0,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        scale: ArrayLike = 1.0,
+    ) -> ca.MX:
+        """Add variables, given their labels or their number. `scale` is the size of a typical change."""
+        index = _index(labels)
+        vectors = [self._vector(name, values, len(index)) for values in (lower, upper, start, scale)]
+        self.variable_blocks[name] = Variables(name, self._symbol(name, len(index)), index, *vectors)
+        return self[name]
+
+    def parameters(self, name: str, parameters: Parameters, *, start: ArrayLike | None = None) -> ca.MX:
+        """Add `model.theta` or `model.beta` as variables, with the model's names, bounds and starting values."""
+        start = parameters.start if start is None else start
+        lower, upper = parameters.lower, parameters.upper
+        return self.variables(name, parameters.names, start=start, lower=lower, upper=upper, scale=parameters.scale)
+
+    def data(self, name: str, values: ArrayLike) -> ca.MX:
+        """Add a constant vector, which prints by its name."""
+        vector = np.array(values, float).ravel()
+        symbol = self._symbol(name, len(vector))
+        self.constants[name] = vector
+        return symbol
+
+    def apply(self, atom: Atom, inputs: Sequence[Any], names: Sequence[str]) -> tuple[ca.MX, ...]:
+        """Apply an atom, and name its outputs."""
+        inputs = tuple(self._column(value) for value in inputs)
+        if (sizes := tuple(value.numel() for value in inputs)) != atom.input_sizes:
+            raise InputError(f"{atom.name} takes vectors of sizes {atom.input_sizes}, not {sizes}.")
+        outputs = tuple(self._symbol(name, size) for name, size in zip(names, atom.output_sizes, strict=True))
+        self.calls.append(Call(atom, inputs, outputs))
+        return outputs
+
+    def times(self, name: str, matrix: Any, vector: ca.MX) -> ca.MX:
+        """Multiply a vector by a constant matrix, dense or sparse, which prints by its name."""
+        return self.apply(Linear(name, matrix), [vector], [f"{name}#{len(self.calls)}"])[0]
+
+    def log_shares(self, model: "Model", theta: ca.MX, delta: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """Return the model's log share of each row, and log outside share of each market."""
+        atom = LogShares(model.demand, len(model.theta))
+        inside, outside = self.apply(atom, [theta, delta], [self._unused("log_s"), self._unused("log_s0")])
+        return inside, outside
+
+    def inverse_shares(self, model: "Model", theta: ca.MX, shares: Shares | None = None) -> ca.MX:
+        """Return the delta at which the model gives these shares, by default the observed ones."""
+        atom = InverseShares(model.demand, len(model.theta), shares or model.data.shares("Inverting shares"))
+        return self.apply(atom, [theta], [self._unused("inverse_s")])[0]
+
+    def define(self, name: str, expression: Any, labels: Labels | None = None) -> ca.MX:
+        """Name an expression, so that its value comes back with the solution."""
+        self._claim(name)
+        column = self._column(expression)
+        self.definitions[name] = (column, self._labels(name, labels, column))
+        return column
+
+    def constrain(
+        self,
+        name: str,
+        expression: Any,
+        *,
+        equals: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        labels: Labels | None = None,
+    ) -> None:
+        """Hold an expression equal to, or between, constants: numbers, arrays or `data`."""
+        if name in self.constraint_blocks:
+            raise InputError(f"The program already has constraints named '{name}'. Choose another name.")
+        if (equals is None) == (lower is None and upper is None):
+            raise InputError(f"Give the constraints '{name}' either `equals`, or `lower` and `upper` (one will do).")
+        written = (lower, upper) if equals is None else (equals, equals)
+        column = self._column(expression)
+        low, high = (
+            self._vector(name, default if bound is None else bound, column.numel())
+            for bound, default in zip(written, (-np.inf, np.inf), strict=True)
+        )
+        self.constraint_blocks[name] = Constraints(name, column, self._labels(name, labels, column), low, high, written)
+
+    def minimize(self, objective: Any, *, scale: float = 1.0) -> None:
+        """Set the objective. The solver sees it divided by `scale`, and tolerances suit a result of order one."""
+        column = self._column(objective)
+        if column.numel() != 1:
+            raise InputError(f"The objective must be one number, not {column.numel()}. Sum it, as with casadi.sum1.")
+        self.objective, self.objective_scale = column, float(scale)
+
+    def start_from(self, solution: "Solution", *, multipliers: bool = False) -> "Program":
+        """Start the variables that a solution shares with this program at its values, and return the program.
+
+        Taking the `multipliers` too suits a program that differs little from the one solved.
+        """
+        for name, block in self.variable_blocks.items():
+            if name in solution.arrays and len(solution.arrays[name]) == len(block.labels):
+                self.variable_blocks[name] = replace(block, start=solution.arrays[name])
+        self.warm_start = solution if multipliers else None
+        return self
+
+    def _claim(self, name: str) -> None:
+        if name in self:
+            raise InputError(f"The program already has something named '{name}'. Choose another name.")
+
+    def _unused(self, name: str) -> str:
+        return f"{name}#{len(self.calls)}" if name in self else name
+
+    def _symbol(self, name: str, size: int) -> ca.MX:
+        self._claim(name)
+        self._symbols[name] = ca.MX.sym(name, int(size))
+        return self._symbols[name]
+
+    def _column(self, expression: Any) -> ca.MX:
+        column = expression if isinstance(expression, ca.MX) else ca.MX(ca.DM(np.asarray(expression, float)))
+        for symbol in ca.symvar(column):
+            if symbol.name() not in self._symbols or not ca.is_equal(symbol, self._symbols[symbol.name()]):
+                raise InputError(f"'{symbol.name()}' does not belong to this program. Create it with its methods.")
+        return ca.densify(ca.vec(column))
+
+    def _vector(self, name: str, values: Any, size: int) -> Array:
+        if isinstance(values, ca.MX):
+            if not values.is_symbolic() or values.name() not in self.constants:
+                raise InputError(f"The bounds of '{name}' must be constants. Move the rest into the expression.")
+            values = self.constants[values.name()]
+        vector = np.asarray(values, float).ravel()
+        if len(vector) not in (1, size) or np.isnan(vector).any():
+            raise InputError(f"'{name}' has {size} entries, so its bounds and start need 1 or {size} numbers, no NaN.")
+        return np.broadcast_to(vector, size)
+
+    def _labels(self, name: str, labels: Labels | None, column: ca.MX) -> pd.Index:
+        index = _index(column.numel() if labels is None else labels)
+        if len(index) != column.numel():
+            raise InputError(f"'{name}' has {column.numel()} entries but {len(index)} labels.")
+        return index
+
+
+def _index(labels: Labels) -> pd.Index:
+    if isinstance(labels, pd.Index):
+        return labels
+    return pd.RangeIndex(int(labels)) if isinstance(labels, int | np.integer) else pd.Index(list(labels))

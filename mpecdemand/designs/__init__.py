@@ -1,0 +1,1 @@
+"""Simulated markets from the papers."""

@@ -1,0 +1,1 @@
+"""Estimates, and what follows from them. No CasADi here."""

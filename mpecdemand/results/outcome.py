@@ -1,0 +1,55 @@
+"""What every result has, whether it is a point or a set."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.evidence import Evidence
+from mpecdemand.model.model import Model
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Outcome(ABC):
+    """An immutable answer, with the evidence for it. `fit` makes it; tables come back as copies.
+
+    Attributes:
+        method: The formulation, as it was written.
+        citation: The paper to cite for it.
+        model: The model on the rows that were used.
+        objective: The minimised value, on the scale of the paper's formula.
+        solves: The record of each program that the answer rests on.
+        solution: The last program's values and multipliers, under the names of its blocks.
+        failures: Why the result is not converged, beyond what `solves` shows.
+        notes: What to know before relying on the answer.
+        details: (label, text) lines for the summary.
+    """
+
+    method: str
+    citation: str
+    model: Model
+    objective: float
+    solves: tuple[Evidence, ...]
+    solution: Solution | None = None
+    failures: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    details: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether every solve passed the package's own check of its residuals."""
+        return all(solve.converged for solve in self.solves) and not self.failures
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.Series:
+        """The estimates, by name. NaN where the method gives no point."""
+
+    @abstractmethod
+    def tidy(self) -> pd.DataFrame:
+        """Return one row for each parameter.
+
+        The columns are those that the method supports, among `estimate`, `std_error`, `z`, `p_value`, `lower` and
+        `upper` (confidence), and `range_lower` and `range_upper` (the estimated set).
+        """

@@ -1,0 +1,88 @@
+"""The printed summary: evidence of convergence first, then the estimates, then what to know about them."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.errors import listing
+from mpecdemand.evidence import Evidence
+from mpecdemand.model.model import Model
+
+if TYPE_CHECKING:
+    from mpecdemand.results.result import Result
+
+WIDTH = 100
+HEADINGS = {
+    "estimate": "Estimate",
+    "std_error": "Std. error",
+    "lower": "95% lower",
+    "upper": "95% upper",
+    "range_lower": "Range from",
+    "range_upper": "Range to",
+}
+
+
+def summarise(result: "Result") -> str:
+    """Return the summary of a point estimate."""
+    facts = [("Objective", f"{result.objective:.8g}"), *model_facts(result.model), *result.details]
+    if (test := result.j_test) is not None:
+        facts.append(("J test", f"{test.statistic:.4g} on {test.df} degrees of freedom, p = {test.p_value:.3g}"))
+    table = result.tidy().filter(list(HEADINGS)).rename(columns=HEADINGS)
+    fixed = np.array(result.model.parameters.names)[~result.model.parameters.free]
+    notes = [*result.notes, *([f"Held fixed: {listing(fixed, 12)}."] if len(fixed) else [])]
+    head = [result.method, *convergence_lines(result.converged, result.solves, result.failures)]
+    return layout(head, facts, table, notes, result.citation)
+
+
+def layout(
+    head: Sequence[str], facts: Sequence[tuple[str, str]], table: pd.DataFrame, notes: Iterable[str], citation: str
+) -> str:
+    """Arrange the parts that every summary has."""
+    indent = max(len(label) for label, _ in facts) + 2
+    sections = [
+        head,
+        [_wrapped(text, f"{label:<{indent}}") for label, text in facts],
+        [format_table(table)],
+        [_wrapped(note, "Note: ") for note in notes],
+        [_wrapped(citation, "Cite: ")] if citation else [],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def convergence_lines(converged: bool, solves: Sequence[Evidence], failures: Iterable[str]) -> list[str]:
+    """Return the verdict, and a line for each solve."""
+    lines = ["Converged" if converged else "NOT CONVERGED: do not rely on these numbers."]
+    for solve in solves:
+        verdict = "" if solve.converged else f" FAILED ({solve.status}),"
+        text = (
+            f"{solve.program}:{verdict} {solve.iterations} iterations, infeasibility {solve.infeasibility:.0e}, "
+            f"stationarity {solve.stationarity:.0e} ({solve.variables:,} variables, {solve.constraints:,} constraints)"
+        )
+        lines.append(_wrapped(text, "  ", 120))
+    return lines + [_wrapped(failure, "  ") for failure in failures]
+
+
+def model_facts(model: Model) -> list[tuple[str, str]]:
+    """Return what was estimated on what."""
+    data = model.data
+    zeros = np.mean(data.sales.amounts == 0)
+    facts = [("Data", f"{len(data):,} rows in {len(data.markets):,} markets, {zeros:.1%} with zero sales")]
+    facts.append(("Endogenous", listing(model.endogenous_terms) or "nothing"))
+    if model.effects:
+        sets = zip(model.effects.names, model.effects.levels, strict=True)
+        facts.append(("Fixed effects", ", ".join(f"{name} ({len(levels):,})" for name, levels in sets)))
+    if len(model.tastes):
+        facts.append(("Integration", f"{model.draws.description}, up to {model.draws.counts.max():,} draws a market"))
+    return facts
+
+
+def format_table(table: pd.DataFrame) -> str:
+    """Return a table of numbers as aligned text, with a dash for a missing value."""
+    return str(table.rename_axis(None).to_string(float_format="{:.5g}".format, na_rep="-", col_space=12))
+
+
+def _wrapped(text: str, lead: str, width: int = WIDTH) -> str:
+    return textwrap.fill(text, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)

@@ -1,0 +1,91 @@
+"""How a formulation gets its programs solved: by which solver, from how many starts, on how many processes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.model.model import Model
+from mpecdemand.parallel import run_all
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+class Solves(Protocol):
+    """All that a formulation knows of a solver."""
+
+    def solve(self, program: Program) -> Solution:
+        """Solve a program."""
+        ...
+
+
+@dataclass(frozen=True)
+class Best:
+    """The best solution of a multistart, and where each start ended."""
+
+    solution: Solution
+    optima: pd.DataFrame
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about disagreement between the starts."""
+        objectives = np.sort(self.optima.objective[self.optima.converged].to_numpy())
+        distinct = 1 + int(np.sum(np.diff(objectives) > 1e-6 * np.maximum(1, np.abs(objectives[1:]))))
+        notes = []
+        if distinct > 1:
+            notes.append(
+                f"The starts disagree: they reached {distinct} local optima, with objectives from {objectives[0]:.6g} "
+                f"to {objectives[-1]:.6g}. The best is reported; `optima` lists them all."
+            )
+        if len(self.optima) > 1 and (failed := len(self.optima) - len(objectives)):
+            notes.append(f"{failed} of {len(self.optima)} starts did not converge.")
+        return notes
+
+
+@dataclass(frozen=True)
+class Search:
+    """The settings of `fit` that every formulation shares."""
+
+    solver: Solves
+    starts: int = 1
+    seed: int = 0
+    jobs: int = -1
+
+    def solve(self, program: Program) -> Solution:
+        """Solve one program from its own start."""
+        return self.solver.solve(program)
+
+    def map(self, function: Callable[[Item], Answer], items: Iterable[Item], title: str) -> list[Answer]:
+        """Run independent tasks, in other processes when that pays. The function and its answers must pickle."""
+        return list(run_all(function, items, self.jobs, title))
+
+    def best(self, build: Callable[[Model], Program], model: Model) -> Best:
+        """Solve `build(model)` from every start. The first start is the model's own, and the rest are random."""
+        task = partial(self._solve_from, build, model)
+        thetas = self._starting_thetas(model)
+        solutions = self.map(task, thetas, "Starts") if len(thetas) > 1 else [task(thetas[0])]
+        ends = [solution.arrays.get("theta", theta) for solution, theta in zip(solutions, thetas, strict=True)]
+        optima = pd.DataFrame(np.array(ends), columns=list(model.theta.names)).rename_axis("start")
+        optima.insert(0, "objective", [solution.objective for solution in solutions])
+        optima.insert(1, "converged", [solution.converged for solution in solutions])
+        best = min(solutions, key=lambda s: (not s.converged, np.nan_to_num(s.objective, nan=np.inf)))
+        return Best(best, optima)
+
+    def single(self) -> "Search":
+        """Return these settings for use inside a task: one start, and no further processes."""
+        return replace(self, starts=1, jobs=1)
+
+    def _solve_from(self, build: Callable[[Model], Program], model: Model, theta: np.ndarray) -> Solution:
+        return self.solve(build(model.starting_at(dict(zip(model.theta.names, theta, strict=True)))))
+
+    def _starting_thetas(self, model: Model) -> list[np.ndarray]:
+        theta, generator = model.theta, np.random.default_rng(self.seed)
+        reach = np.maximum(np.abs(theta.start), 2 * theta.scale)
+        low, high = np.maximum(theta.start - reach, theta.lower), np.minimum(theta.start + reach, theta.upper)
+        return [theta.start, *(generator.uniform(low, high) for _ in range((self.starts - 1) * theta.free.any()))]
