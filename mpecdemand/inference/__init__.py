@@ -1,0 +1,1 @@
+"""Confidence sets by inverting tests: the search for their ends, and critical values. No economics here."""

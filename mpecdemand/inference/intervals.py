@@ -1,0 +1,86 @@
+"""The ends of a set on the line, {value: excess(value) <= 0}, found by stepping outwards and then by root search."""
+
+from collections.abc import Callable, Iterable
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mpecdemand.errors import SolveError
+
+Interval = tuple[float, float]
+EMPTY: Interval = (np.nan, np.nan)
+
+# A value that is accepted this many steps away stands for infinity.
+FAR = 1e6
+
+
+def hull(intervals: Iterable[Interval]) -> Interval:
+    """Return the smallest interval that holds these. Empty ones are ignored."""
+    ends = np.array(list(intervals), float).reshape(-1, 2)
+    ends = ends[~np.isnan(ends).all(axis=1)]
+    return (float(ends[:, 0].min()), float(ends[:, 1].max())) if len(ends) else EMPTY
+
+
+def invert_test(
+    excess: Callable[[float], float],
+    candidates: Iterable[float],
+    step: float,
+    limits: Interval = (-np.inf, np.inf),
+    tolerance: float = 1e-3,
+    far: float = FAR,
+) -> Interval:
+    """Return the hull of the values that a test accepts, or `EMPTY` if it accepts none of those tried.
+
+    The set need not be connected. The search visits the candidates and a ladder on each side of them, whose rungs
+    grow from `step` to `far` steps, and then refines the outermost crossings.
+
+    Args:
+        excess: The statistic less its critical value. A NaN raises `SolveError`.
+        candidates: Values that are likely to be accepted, such as the statistic's minimiser.
+        step: About the half-width of the set.
+        limits: The parameter space. An accepted limit is an end.
+        tolerance: The precision of an end, in steps. It errs outwards.
+        far: An end is infinite if the value this many steps away is accepted.
+    """
+
+    @cache
+    def checked(value: float) -> float:
+        if np.isnan(answer := float(excess(value))):
+            raise SolveError(f"The test could not be computed at {value:.6g}, so its confidence set is unknown.")
+        return answer
+
+    inner = np.unique(np.clip(np.array(list(candidates), float), *limits))
+    reach = step * _ladder(far)
+    values = np.unique(np.clip(np.concatenate([inner[0] - reach, inner, inner[-1] + reach]), *limits))
+    # From the middle outwards, so that a test can start each solve from its last one.
+    accepted = [v for v in sorted(values, key=lambda v: (v < inner[0], abs(v - inner[0]))) if checked(v) <= 0]
+    if not accepted:
+        return EMPTY
+    low, high = min(accepted), max(accepted)
+    below, above = values[values < low], values[values > high]
+    return (
+        crossing(checked, low, below[-1], tolerance * step) if len(below) else float(limits[0]),
+        crossing(checked, high, above[0], tolerance * step) if len(above) else float(limits[1]),
+    )
+
+
+def crossing(excess: Callable[[float], float], inside: float, outside: float, tolerance: float) -> float:
+    """Return a rejected value within `tolerance` of an accepted one, between `inside` and `outside`."""
+    rejected = [outside]
+
+    def signed(value: float) -> float:
+        if (answer := excess(value)) > 0:
+            rejected.append(value)
+            return min(answer, 1e300)
+        # An excess of exactly zero is accepted, and must not stop the search inside the set.
+        return min(answer, -1e-300)
+
+    root = brentq(signed, inside, outside, xtol=tolerance, maxiter=500)
+    return float(min(rejected, key=lambda value: abs(value - root)))
+
+
+def _ladder(far: float) -> np.ndarray:
+    """Rungs are close where sets usually end, and sparse beyond."""
+    rungs = np.array([0.5, 1, 1.5, 2, 3, 5, 8, 16, 64, 1e3])
+    return np.append(rungs[rungs < far], far)
