@@ -1,0 +1,1 @@
+"""The bound estimator of Gandhi, Lu and Shi (2023)."""

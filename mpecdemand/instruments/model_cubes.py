@@ -1,0 +1,99 @@
+"""The hypercubes of a model's product rows, from formulas or from the model's own instruments."""
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.columns import groups
+from mpecdemand.errors import InputError
+from mpecdemand.instruments.cubes import Cubes, hypercubes
+from mpecdemand.model.model import Model
+from mpecdemand.model.terms import INTERCEPT, ONE, build_terms, parse, sources_of
+
+# An instrument with no more values than this is taken as discrete.
+FEW_VALUES = 10
+
+
+def model_cubes(
+    model: Model,
+    continuous: str | None = None,
+    discrete: str | None = None,
+    *,
+    r_max: int | None = None,
+    interact: bool = True,
+    projections: int | None = None,
+) -> Cubes:
+    """Build the cubes of `hypercubes` over a model's rows.
+
+    Args:
+        model: Its exogenous regressors, excluded instruments and fixed effects are the default instruments.
+        continuous: A formula, or "" for none. By default, the instruments with more than ten values.
+        discrete: A formula such as "product_ids + brand:year", or "" for none. By default, the other instruments.
+        r_max, interact, projections: As in `hypercubes`.
+    """
+    cut, cut_columns = _read_continuous(model, continuous)
+    marked, marked_columns = _read_discrete(model, discrete)
+    if continuous is None or discrete is None:
+        many, few = _own_instruments(model, cut_columns | marked_columns)
+        cut, marked = many if continuous is None else cut, few if discrete is None else marked
+    return hypercubes(len(model.data), cut, marked, r_max=r_max, interact=interact, projections=projections)
+
+
+def _read_continuous(model: Model, formula: str | None) -> tuple[dict[str, Array], set[str]]:
+    """Return the instruments by name, and the table's columns that are among them as they stand."""
+    terms = build_terms([term for term in parse(formula, "continuous") if term != ONE], model.data.products)
+    for name, term, sources in zip(terms.names, terms.terms, terms.sources, strict=True):
+        _require_exogenous(model, "continuous", term, sources)
+        if name != term and "[" in name and np.isin(terms.values[:, terms.names.index(name)], (0, 1)).all():
+            raise InputError(f"`continuous` names '{term}', which is a set of categories. Move it to `discrete`.")
+    return dict(zip(terms.names, terms.values.T, strict=True)), set(terms.names)
+
+
+def _read_discrete(model: Model, formula: str | None) -> tuple[dict[str, Array], set[str]]:
+    table, found, covered = model.data.products, {}, set()
+    for term in parse(formula, "discrete"):
+        if term == ONE:
+            continue
+        sources = sources_of(term, table)
+        _require_exogenous(model, "discrete", str(term), sources)
+        if _is_plain(str(term), sources):
+            found[str(term)] = groups(table, sorted(sources))[0]
+            covered |= sources
+        else:
+            found[str(term)] = np.unique(build_terms([term], table).values, axis=0, return_inverse=True)[1].ravel()
+    return found, covered
+
+
+def _own_instruments(model: Model, given: set[str]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Split the model's instruments into continuous and discrete, leaving out what the `given` columns determine."""
+    table, instruments = model.data.products, model.instruments
+    many: dict[str, Array] = {}
+    few = dict(zip(model.effects.names, model.effects.codes, strict=True))
+    # Cubes of a column span its functions, such as its square, so those add nothing.
+    spanned = given | (set(instruments.names) & set(table.columns))
+    columns = zip(instruments.names, instruments.terms, instruments.sources, instruments.values.T, strict=True)
+    for name, term, sources, values in columns:
+        if name == INTERCEPT or name in given or (name not in sources and sources <= spanned):
+            continue
+        if name != term and len(sources) == 1 and _is_plain(term, sources):
+            if min(sources) not in few and not sources <= given:
+                few[min(sources)] = groups(table, list(sources))[0]
+        elif len(pd.unique(values[:1000])) > FEW_VALUES or len(pd.unique(values)) > FEW_VALUES:
+            many[name] = values
+        elif np.ptp(values) > 0:
+            few[name] = values
+    return many, few
+
+
+def _is_plain(term: str, sources: frozenset[str]) -> bool:
+    """Whether a term only crosses columns, as in "brand:C(year)"."""
+    plain = {form.format(name) for name in sources for form in ("{}", "`{}`", "C({})", "C(`{}`)")}
+    return term in plain or set(term.split(":")) <= plain
+
+
+def _require_exogenous(model: Model, argument: str, term: str, sources: frozenset[str]) -> None:
+    if sources & model.endogenous_columns or term in model.endogenous_terms:
+        raise InputError(
+            f"`{argument}` names '{term}', which is endogenous, so it cannot define instrument functions. Remove it, "
+            "or pass Model(endogenous='') to treat every regressor as exogenous."
+        )
