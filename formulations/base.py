@@ -29,7 +29,9 @@ class Formulation(ABC):
         best = search.best(self.build, model)
         return self.result(model, best.solution, notes=best.notes, _optima=best.optima)
 
-    def result(self, model: Model, solution: Solution, notes: Any = (), **fields: Any) -> Result:
+    def result(
+        self, model: Model, solution: Solution, notes: Any = (), *, kind: type[Result] = Result, **fields: Any
+    ) -> Any:
         """Return a solution as a result, with the flags that any estimate needs. `fields` override the defaults."""
         beta, theta = (solution[name] if len(getattr(model, name)) else np.empty(0) for name in ("beta", "theta"))
         values: dict[str, Any] = {
@@ -42,7 +44,7 @@ class Formulation(ABC):
             "_theta": normalise_signs(model, theta),
             "_delta": solution["delta"],
         } | fields
-        return Result(model=model, notes=(*notes, *_flags(model, values["_beta"], values["_theta"])), **values)
+        return kind(model=model, notes=(*notes, *_flags(model, values["_beta"], values["_theta"])), **values)
 
 
 def starting_delta(model: Model, shares: Shares) -> Array:

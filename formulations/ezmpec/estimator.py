@@ -1,0 +1,104 @@
+"""The estimator: one minimiser by a stated rule, and how much that rule decided."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.arrays import Array
+from mpecdemand.errors import listing, require_choice, require_probability
+from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
+from mpecdemand.formulations.ezmpec.bands import share_bands
+from mpecdemand.formulations.ezmpec.program import declare
+from mpecdemand.formulations.ezmpec.ranges import Minimisers
+from mpecdemand.formulations.ezmpec.recession import refuse_separation
+from mpecdemand.formulations.ezmpec.result import EZResult
+from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class EZMPEC(Formulation):
+    """Minimise the GMM objective, holding each choice probability in a confidence band around its observed share.
+
+    Zero sales need no special treatment. The minimiser is usually a set: the estimate is its likeliest point, and
+    `ranges()` gives its extent.
+
+    Args:
+        bounds: "binomial" for exact bands, which need counts, or "hoeffding" for wider ones.
+        alpha: The chance that some choice probability, in any market, lies outside its band.
+        ranges: Whether to find each parameter's range over the minimisers, at two solves a parameter.
+    """
+
+    bounds: str = "binomial"
+    alpha: float = 0.1
+    ranges: bool = True
+
+    citation: ClassVar[str] = "Lieber and Wiemann (2025), Demand estimation with finitely many consumers."
+
+    def __post_init__(self) -> None:
+        require_choice("bounds", self.bounds, ["binomial", "hoeffding"])
+        require_probability("alpha", self.alpha)
+        require_choice("ranges", self.ranges, [True, False])
+
+    def build(self, model: Model) -> Program:
+        """Return the paper's program, without the rule that chooses among its minimisers."""
+        bands = share_bands(model.data, self.bounds, self.alpha)
+        require_enough_moments(model)
+        return declare(model, bands)
+
+    def estimate(self, model: Model, search: Search) -> EZResult:
+        """Select a minimiser, and find the ranges of the parameters over all of them."""
+        bands = share_bands(model.data, self.bounds, self.alpha)
+        require_enough_moments(model)
+        refuse_separation(model)
+        spread = shock_spread(model)
+        best = search.best(partial(selecting, bands=bands, spread=spread), model)
+        point, ranges = best.solution, None
+        if self.ranges and point.converged:
+            ranges = Minimisers(model, bands, spread, point).ranges(search)
+            ranges[len(model.beta) :] = _sign_free(model, point["theta"], ranges[len(model.beta) :])
+        rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
+        return self.result(
+            model,
+            point,
+            notes=(*best.notes, *_verdict(model, ranges)),
+            kind=EZResult,
+            objective=float(point["g"] @ point["g"]),
+            details=(("Bands", f"{self.bounds}, all holding with probability {1 - self.alpha:g}"), ("Estimate", rule)),
+            bounds=self.bounds,
+            alpha=self.alpha,
+            _ranges=ranges,
+            _optima=best.optima,
+        )
+
+
+def _sign_free(model: Model, theta: Array, ranges: Array) -> Array:
+    """Where a sigma's sign means nothing, give the range of its absolute value, as the estimate does."""
+    ranges = np.where((normalise_signs(model, theta) != theta)[:, None], -ranges[:, ::-1], ranges)
+    for p in np.flatnonzero(model.tastes.is_own_sigma & model.draws.symmetric):
+        if ranges[p, 0] < 0 < ranges[p, 1]:
+            column = np.flatnonzero(model.tastes.variable_of == model.tastes.variable_of[p])
+            reach = np.abs(ranges[column]).max(axis=1)
+            ranges[column] = np.column_stack([np.where(column == p, 0, -reach), reach])
+    return ranges
+
+
+def _verdict(model: Model, ranges: Array | None) -> list[str]:
+    """Say how much the rule decided, and how much the paper's program."""
+    if ranges is None:
+        return ["Other parameters usually attain the same objective, and their range was not computed."]
+    names, widths = np.array(model.parameters.names), np.diff(ranges)[:, 0] / model.parameters.scale
+    undecided, failed = np.isinf(ranges).all(axis=1), np.isnan(ranges).any(axis=1)
+    notes = []
+    if undecided.any():
+        notes.append(f"The rule alone chose {listing(names[undecided], 12)}: every value attains the same objective.")
+    if (wide := (widths > 1e-3) & ~undecided).any():
+        notes.append(f"The rule chose {listing(names[wide], 12)} from the range shown, all of which fits as well.")
+    if failed.any():
+        notes.append(f"The search for an end of the range failed for {listing(names[failed], 12)}, so it is unknown.")
+    notes = notes or ["The minimiser is a single point, so the rule decided nothing."]
+    return [*notes, "Ranges are not confidence intervals: for those, see conf_int()."]

@@ -1,0 +1,54 @@
+"""The rule that picks one minimiser: the likeliest, were the sales multinomial and xi normal."""
+
+import casadi as ca
+import numpy as np
+from scipy.sparse.linalg import lsqr
+from scipy.special import xlogy
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.formulations.ezmpec.bands import Bands
+from mpecdemand.formulations.ezmpec.program import break_ties, declare
+from mpecdemand.formulations.zeros import laplace_shares
+from mpecdemand.model.model import Model
+
+ENOUGH_SALES = 5
+SMALLEST_SPREAD = 1e-2
+
+
+def selecting(model: Model, bands: Bands, spread: float) -> Program:
+    """Return the program that picks a minimiser. `spread` is the standard deviation of xi."""
+    program, data = declare(model, bands), model.data
+    shares, sizes = data.shares("EZMPEC"), data.sizes("EZMPEC")
+    sales, no_purchases = data.sales.amounts, shares.outside * sizes
+    saturated = xlogy(sales, shares.inside).sum() + xlogy(no_purchases, shares.outside).sum()
+    log_likelihood = (
+        ca.dot(program.data("sales", sales), program["log_s"])
+        + ca.dot(program.data("no_purchases", no_purchases), program["log_s0"])
+        - saturated
+    )
+    return break_ties(program, ca.sumsqr(_shocks(program, model)) / (2 * spread**2) - log_likelihood, spread)
+
+
+def shock_spread(model: Model) -> float:
+    """Return the residual standard deviation of the logit's 2SLS, on the rows that sold enough if they are many."""
+    data = model.data
+    shares = data.shares("EZMPEC")
+    rows = (data.sales.amounts >= ENOUGH_SALES) & (shares.outside > 0)[data.market_of]
+    effects = model.effects.subset(rows)
+    if rows.sum() < 2 * (len(model.instruments) + sum(map(len, effects.levels))) + 10:
+        shares, rows, effects = laplace_shares(data), np.ones(len(data), bool), model.effects
+    log_odds = np.log(shares.inside[rows] / shares.outside[data.market_of[rows]])
+    columns = np.column_stack([log_odds, model.linear.values[rows] * model.beta.scale, model.instrument_basis[rows]])
+    y, X, Z = np.hsplit(effects.absorb(columns), [1, 1 + len(model.beta)])
+    beta = np.linalg.lstsq(Z @ np.linalg.lstsq(Z, X, rcond=1e-9)[0], y, rcond=1e-9)[0]
+    return max(float(np.sqrt(np.mean((y - X @ beta) ** 2))), SMALLEST_SPREAD)
+
+
+def _shocks(program: Program, model: Model) -> ca.MX:
+    """Fixed effects become variables, since absorbing them would fill the Hessian."""
+    xi = program["delta"] - program.times("X", model.linear.values, program["beta"])
+    if not model.effects:
+        return xi
+    starts, dummies = {name: block.start for name, block in program.variable_blocks.items()}, model.effects.dummies
+    start = lsqr(dummies, starts["delta"] - model.linear.values @ starts["beta"])[0]
+    return xi - program.times("D", dummies, program.variables("effects", model.effects.labels, start=start))

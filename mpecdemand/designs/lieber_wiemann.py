@@ -1,0 +1,71 @@
+"""The simulations of Lieber and Wiemann (2025), section 5."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.data import Data
+from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.model.integration import MonteCarlo
+from mpecdemand.model.model import Model
+
+CHARACTERISTIC_COVARIANCE = [[1.55, -0.25, 0.2], [-0.25, 1.55, 0.2], [0.2, 0.2, 1.55]]
+MEANS = {"Intercept": 0.0, "w1": 1.0, "w2": 1.0, "w3": -1.0, "prices": -3.0}
+SIGMAS = {"sigma[Intercept]": 0.5, "sigma[w1]": 0.5, "sigma[w2]": 0.5, "sigma[w3]": 0.5, "sigma[prices]": 1.0}
+TERMS = "1 + w1 + w2 + w3 + prices"
+DRAWS = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class LieberWiemann(Design):
+    """Few consumers choose among products whose appeal varies widely, so some products sell nothing.
+
+    `latent["model"]` is the same model on the true choice probabilities.
+
+    Args:
+        consumers: The number of consumers in each market.
+        random: False for the logit of Table 1, or True for the random coefficients of Table 2.
+        markets: The number of markets.
+        products: The number of products in each.
+    """
+
+    consumers: int = 500
+    random: bool = False
+    markets: int = 50
+    products: int = 5
+
+    def simulate(self, seed: Seed = 0) -> Sample:
+        """Draw one data set. The same seed gives the same one."""
+        generator, shape = np.random.default_rng(seed), (self.markets, self.products)
+        w = generator.multivariate_normal(np.zeros(3), CHARACTERISTIC_COVARIANCE, shape, method="cholesky")
+        xi, cost = generator.normal(size=(2, *shape))
+        z = generator.uniform(size=(*shape, 6)) + 0.25 * cost[..., None]
+        x = np.dstack([np.ones(shape), w, np.maximum(0.1 * xi + cost, 0.01)])
+
+        # The estimators integrate with the very draws that made the data.
+        rule = MonteCarlo(DRAWS, seed=int(generator.integers(2**31)))
+        tastes = rule.nodes(len(SIGMAS))[0] * list(SIGMAS.values()) if self.random else np.zeros((1, len(SIGMAS)))
+        odds = np.exp(x @ (tastes + list(MEANS.values())).T + xi[..., None])
+        odds = np.concatenate([odds, np.ones_like(odds[:, :1])], axis=1)
+        probabilities = (odds / odds.sum(axis=1, keepdims=True)).mean(axis=2)
+
+        market, product = np.indices(shape).reshape(2, -1)
+        table = pd.DataFrame(
+            {"market_ids": market, "product_ids": product, "firm_ids": product}
+            | {"quantity": generator.multinomial(self.consumers, probabilities)[:, :-1].ravel()}
+            | {name: x[..., k].ravel() for k, name in enumerate(MEANS) if k}
+            | {f"demand_instruments{k}": column for k, column in enumerate(_excluded_instruments(w, z))}
+        )
+        tastes_of = {"random": TERMS, "integration": rule} if self.random else {}
+        observed = Data(table, quantity="quantity", size=self.consumers)
+        exact = Data(table.assign(shares=probabilities[:, :-1].ravel()), size=self.consumers)
+        model, infeasible = (Model(data, linear=TERMS, **tastes_of) for data in (observed, exact))
+        return Sample(model, pd.Series(MEANS | (SIGMAS if self.random else {})), {"model": infeasible})
+
+
+def _excluded_instruments(w: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Footnote 7's polynomials. With the constant and w itself, they make 42."""
+    products = [z.prod(axis=2), w.prod(axis=2), z * w[..., :1], z * w[..., 1:2]]
+    columns = np.dstack([z, z**2, z**3, w**2, w**3, *products])
+    return columns.reshape(-1, columns.shape[2]).T
