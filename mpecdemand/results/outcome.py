@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from os import PathLike
 
 import pandas as pd
 
@@ -53,3 +54,13 @@ class Outcome(ABC):
         The columns are those that the method supports, among `estimate`, `std_error`, `z`, `p_value`, `lower` and
         `upper` (confidence), and `range_lower` and `range_upper` (the estimated set).
         """
+
+    def elasticity_summary(self) -> dict[str, float]:
+        """Return what is already known of the mean own-price elasticity, under the names of `tidy`'s columns."""
+        return {}
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result, with its model and data, to one file that `mpecdemand.load` opens."""
+        from mpecdemand.storage import save
+
+        save(self, path)

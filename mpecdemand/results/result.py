@@ -30,18 +30,21 @@ class Result(Outcome):
 
     Attributes:
         j_test: Hansen's test of the overidentifying restrictions, where there is one.
+        link: "logit", or "probit" for a binary choice whose share is the normal distribution function of delta.
     """
 
     j_test: ChiSquaredTest | None = None
+    link: str = "logit"
     _beta: Array
     _theta: Array
     _delta: Array
     _covariance: Array | None = None
     _ranges: Array | None = None
+    _draws: Array | None = None
     _optima: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
-        for name in ("_beta", "_theta", "_delta", "_covariance", "_ranges"):
+        for name in ("_beta", "_theta", "_delta", "_covariance", "_ranges", "_draws"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, frozen(values))
 
