@@ -1,0 +1,1 @@
+"""What to know about data before estimating anything."""
