@@ -35,3 +35,10 @@ def _answers(function: Callable[[Item], Answer], items: list[Item], jobs: int) -
             yield from Parallel(n_jobs=jobs, return_as="generator")(delayed(function)(item) for item in items[done:])
             return
         yield function(item)
+
+
+def run_unordered(
+    function: Callable[[Item], Answer], items: Iterable[Item], jobs: int, title: str
+) -> Iterator[tuple[int, Answer]]:
+    """Yield each item's position and `function(item)`, as soon as it is known."""
+    yield from enumerate(run_all(function, items, jobs, title))

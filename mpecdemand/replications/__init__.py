@@ -1,0 +1,1 @@
+"""The papers' simulation tables, recomputed and set beside the printed figures."""

@@ -1,0 +1,68 @@
+"""Describe an experiment in text that is the same in every process, so that a checkpoint can recognise it."""
+
+import dataclasses
+import dis
+import hashlib
+from collections.abc import Iterator, Mapping
+from functools import partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def describe(value: Any, within: tuple[int, ...] = ()) -> str:
+    """Return a value's settings in full. Unlike `repr`, this shows no address and abbreviates no array."""
+    if id(value) in within:
+        return "..."
+    part = partial(describe, within=(*within, id(value)))
+    match value:
+        case np.generic():
+            return repr(value.item())
+        case type() | ModuleType():
+            return value.__name__
+        case np.ndarray() | pd.Index():
+            return f"array({_digest(part(value.tolist()) if value.dtype == object else np.asarray(value).tobytes())})"
+        case pd.Series() | pd.DataFrame():
+            return f"table({_digest(value.to_csv())})"
+        case Mapping():
+            return "{" + ", ".join(f"{part(key)}: {part(item)}" for key, item in value.items()) + "}"
+        case list() | tuple():
+            return f"[{', '.join(map(part, value))}]"
+        case set() | frozenset():
+            return part(sorted(map(part, value)))
+        case partial():
+            return f"partial{part([value.func, value.args, value.keywords])}"
+        case MethodType():
+            return f"{part(value.__self__)}.{part(value.__func__)}"
+        case FunctionType():
+            return f"{value.__name__}({_digest(part(_behaviour(value)))})"
+        case CodeType():
+            return part([value.co_code, value.co_consts, value.co_names])
+    if dataclasses.is_dataclass(value):
+        settings = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif type(value).__repr__ is object.__repr__:  # type: ignore[comparison-overlap]
+        settings = getattr(value, "__dict__", {})
+    else:
+        return repr(value).split(" at 0x")[0]
+    return f"{type(value).__name__}({', '.join(f'{name}={part(item)}' for name, item in settings.items())})"
+
+
+def _behaviour(function: FunctionType) -> list[Any]:
+    """A function's code, and the values that it captures. The functions that it calls are not followed."""
+    captured = [cell.cell_contents for cell in function.__closure__ or ()]
+    used = {name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__}
+    constants = {name: value for name, value in used.items() if not (callable(value) or isinstance(value, ModuleType))}
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, captured, constants]
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+def _digest(content: str | bytes) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()[:12]
