@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
+from mpecdemand.data.files.layout import place
 from mpecdemand.errors import InputError, listing, suggestion
 
 
@@ -52,5 +53,9 @@ def groups(table: pd.DataFrame, names: Sequence[str], role: str = "products") ->
 
 
 def rows(table: pd.DataFrame, mask: Array) -> str:
-    """Name the marked rows by the table's own index."""
-    return f"row{'s' if mask.sum() > 1 else ''} {listing(table.index[mask])}"
+    """Name the marked rows by the table's own index, and say where the first lies in its file."""
+    marked = table.index[mask]
+    named = f"row{'s' if len(marked) > 1 else ''} {listing(marked)}"
+    if len(marked) and (where := place(table, marked[0])):
+        return f"{named} [{'the first is ' if len(marked) > 1 else ''}{where} of the file]"
+    return named

@@ -1,8 +1,8 @@
 """The products, agents and consumers of a study, checked once and kept in the user's order."""
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import column, groups, numbers, rows
 from mpecdemand.data.ids import match_ids
+from mpecdemand.data.names import respellings, words
 from mpecdemand.data.people import OUTSIDE, Agents, Consumers, read_agents, read_consumers
 from mpecdemand.data.reading import Source, read_table
 from mpecdemand.data.sales import Sales, Shares, read_sales
@@ -34,8 +35,8 @@ class ColumnNames:
 class Data:
     """Sales by market and product, with optional agents and sampled consumers.
 
-    Each table is a DataFrame or a path. A product without a row was not offered; a row with zero sales was offered
-    and not bought.
+    Each table is a pandas or Polars frame, a path or a `File`. Names of columns match whatever their letter case and
+    spaces. A product without a row was not offered; a row with zero sales was offered and not bought.
 
     Args:
         products: One row for each market and product.
@@ -68,8 +69,11 @@ class Data:
         outside: Any = "outside",
         importance_weights: bool = False,
     ) -> None:
-        market = (market,) if isinstance(market, str) else tuple(market)
-        table = read_table(products, "products", [*market, product or "product_ids", firm or "firm_ids"])
+        market = _market_columns(market)
+        _require_names(product=product, share=share, quantity=quantity, price=price, firm=firm)
+        ids = [*market, product or "product_ids", firm or "firm_ids"]
+        optional = [name for name in (price or "prices", size) if isinstance(name, str)]
+        table = read_table(products, "products", ids, [*market, quantity or share or "shares"], optional)
         self.products = table
         self.market_of, self.markets = groups(table, market)
         sales_column = _sales_column(table, share, quantity)
@@ -83,16 +87,20 @@ class Data:
             firm=_optional(table, firm, "firm_ids"),
         )
         self._refuse_repeats()
+        if (name := self.names.price) is not None and table[name].dtype.kind == "O":
+            # A formula would turn prices such as "2 EUR" into dummies.
+            numbers(table.loc[table[name].notna(), [name]], name)
         self.sales = read_sales(table, self.market_of, self.markets, sales_column, quantity is None, size)
         self.outside, self.importance_weights = outside, importance_weights
         self.agents: Agents | None = None
         self.consumers: Consumers | None = None
         if agents is not None:
-            self.agents = read_agents(read_table(agents, "agents", market), market, self.markets, importance_weights)
+            people = read_table(agents, "agents", market, market, ["weights"])
+            self.agents = read_agents(people, market, self.markets, importance_weights)
         if consumers is not None:
             sample = read_table(consumers, "consumers", [*market, "choice"])
-            ids = column(table, self.require("product", "Matching consumers' choices"))
-            self.consumers = read_consumers(sample, market, self.markets, self.market_of, ids, outside)
+            offered = column(table, self.require("product", "Matching consumers' choices"))
+            self.consumers = read_consumers(sample, market, self.markets, self.market_of, offered, outside)
 
     def __len__(self) -> int:
         return len(self.products)
@@ -193,6 +201,28 @@ class Data:
             part.consumers = Consumers(consumers.table[stay], renumber[consumers.market_of[stay]], chosen_row)
         return part
 
+    def spelt_as(self, formulas: Iterable[Any]) -> "Data":
+        """Return the data with the columns spelt as these formulas spell them, whatever their case and spaces."""
+        wanted = [word for text in formulas if isinstance(text, str) for word in (text, *words(text))]
+        people = {role: part for role in ("agents", "consumers") if (part := getattr(self, role)) is not None}
+        # A name that one table has exactly means that column, and no other table's.
+        theirs = [name for name in wanted if name not in self.products.columns]
+        ours = [name for name in wanted if name in self.products or all(name not in p.table for p in people.values())]
+        changes = {role: respellings(part.table.columns, theirs, role) for role, part in people.items()}
+        renamed = respellings(self.products.columns, ours, "products")
+        if not renamed and not any(changes.values()):
+            return self
+        data = copy.copy(self)
+        vars(data).pop("row_labels", None)
+        data.products = self.products.rename(columns=renamed)
+        parts: dict[str, Any] = {part: renamed.get(name, name) for part, name in vars(self.names).items()}
+        parts["market"] = tuple(renamed.get(name, name) for name in self.names.market)
+        data.names = ColumnNames(**parts)
+        markets = dict(zip(self.names.market, data.names.market, strict=True))
+        for role, part in people.items():
+            setattr(data, role, replace(part, table=part.table.rename(columns=changes[role] | markets)))
+        return data
+
     def _refuse_repeats(self) -> None:
         if self.names.product is None:
             return
@@ -207,6 +237,19 @@ class Data:
                 f"These appear more than once: {listing(pairs)} ({rows(self.products, repeated)}). Add up or remove "
                 "the repeats, or name the columns that tell the markets apart."
             )
+
+
+def _market_columns(market: Any) -> tuple[str, ...]:
+    names = tuple(market) if isinstance(market, Iterable) and not isinstance(market, str) else (market,)
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise InputError(f"`market` must be a column's name, or a list of different names, not {market!r}.")
+    return names
+
+
+def _require_names(**arguments: Any) -> None:
+    for argument, name in arguments.items():
+        if not isinstance(name, str | None):
+            raise InputError(f"`{argument}` must be a column's name, not a {type(name).__name__}.")
 
 
 def _sales_column(table: pd.DataFrame, share: str | None, quantity: str | None) -> str:

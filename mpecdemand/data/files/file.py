@@ -1,0 +1,123 @@
+"""A file, with whatever it takes to read it that the file itself does not show."""
+
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import KW_ONLY, dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.data.files import layout
+from mpecdemand.data.files.cells import MISSING_NUMBER
+from mpecdemand.data.files.decoding import to_utf8
+from mpecdemand.data.files.text import read_text
+from mpecdemand.data.files.typed import read_arrow, read_stata
+from mpecdemand.data.files.unpacking import ZIP, contents
+from mpecdemand.data.files.workbooks import read_workbook
+from mpecdemand.data.names import key
+from mpecdemand.errors import InputError, require_choice, require_count
+
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00")
+SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+TOTAL = re.compile(r"(grand[ _])?(total|sum|gesamt)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class File:
+    """A table in a file. `Data` takes a bare path too; this is for a file that is ambiguous.
+
+    Args:
+        path: Delimited text, an .xlsx workbook, or a Stata, Parquet or Feather file, which may be compressed.
+        sheet: A workbook's sheet. By default, the only one that has the columns asked for.
+        header: The line or row of the column names, counted from 1.
+        separator: One character, "tab", or "space" for any run of spaces.
+        decimal: "." or ",". The other is then the mark between thousands.
+        encoding: Python's name for the encoding of text with no byte-order mark, such as "cp1252".
+    """
+
+    path: str | PathLike[str]
+    _: KW_ONLY
+    sheet: str | None = None
+    header: int | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | PathLike):
+            raise InputError(f"A File takes a path, not {self.path!r}.")
+        for name in ("sheet", "separator", "encoding"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"`{name}` must be text, not {getattr(self, name)!r}.")
+        if self.header is not None:
+            require_count("header", self.header)
+        if self.decimal is not None:
+            require_choice("decimal", self.decimal, ".,")
+        if self.separator not in (None, *SEPARATOR_NAMES) and not re.fullmatch(r"[\t !#-~]", str(self.separator)):
+            raise InputError(f"`separator` must be one character, 'tab' or 'space', not {self.separator!r}.")
+
+    def read(self, *, ids: Collection[str] = (), expect: Collection[str] = ()) -> pd.DataFrame:
+        """Return the table.
+
+        Args:
+            ids: Columns of labels, which are never read as decimals: "1.10" stays apart from "1.1".
+            expect: Names that the header has. They help to find it, and its sheet.
+        """
+        ids, expect = ([names] if isinstance(names, str) else list(names) for names in (ids, expect))
+        try:
+            table = self._table(contents(Path(self.path).expanduser()), expect, ids)
+            _refuse_totals(table)
+        except InputError as error:
+            raise InputError(f"Cannot read {self.path}. {error}") from error.__cause__
+        for position, name in enumerate(table.columns):
+            if key(name) in map(key, ids):
+                self._doubt_labels(name, table.iloc[:, position])
+        return table
+
+    def _table(self, raw: bytes, expect: Collection[str], ids: Collection[str]) -> pd.DataFrame:
+        if raw.startswith(OLD_EXCEL):
+            raise InputError("It is an Excel 97-2003 workbook, or has a password. Save it as .xlsx without one.")
+        if raw.startswith(ZIP):
+            return layout.renumber(read_workbook(raw, expect, ids, self.sheet, self.decimal, self.header), "row")
+        if self.sheet is not None:
+            raise InputError("It is not a workbook, and so has no sheets. Leave `sheet` out.")
+        if raw.startswith((b"PAR1", b"ARROW1")):
+            return read_arrow(raw)
+        if STATA.match(raw):
+            return read_stata(raw)
+        separator = SEPARATOR_NAMES.get(self.separator or "", self.separator)
+        text = to_utf8(raw, self.encoding, self._warn)
+        return layout.renumber(read_text(text, expect, ids, separator, self.decimal, self.header), "line")
+
+    def _doubt_labels(self, name: str, values: pd.Series) -> None:
+        """Labels are taken as written, but a slip of the keyboard would add a product or a market."""
+        if values.dtype.kind != "O":
+            return
+        alike = defaultdict(list)
+        for text in values.dropna().unique():
+            if isinstance(text, str):
+                alike[re.sub("['\N{RIGHT SINGLE QUOTATION MARK}]|\\.$", "", key(text))].append(text)
+        if texts := next((texts for texts in alike.values() if len(texts) > 1), None):
+            self._warn(f"Column '{name}' has both {texts[0]!r} and {texts[1]!r}, which count as different.")
+        if missing := sorted(alike.keys() & MISSING_NUMBER):
+            self._warn(f"In column '{name}', {alike[missing[0]][0]!r} counts as a label. Leave a missing value empty.")
+
+    def _warn(self, message: str) -> None:
+        warnings.warn(f"{self.path}: {message}", stacklevel=2)
+
+
+def _refuse_totals(table: pd.DataFrame) -> None:
+    """A row of totals would pass for one more market."""
+    numbers = table.select_dtypes("number")
+    for row in (0, -1) if len(table) > 2 else ():
+        labels = [cell for cell in table.iloc[row] if isinstance(cell, str) and TOTAL.match(cell)]
+        if labels:
+            last, sums = (part.to_numpy(float, na_value=np.nan) for part in (numbers.iloc[row], numbers.sum()))
+            if (np.isclose(2 * last, sums, rtol=1e-6, atol=0) & (last != 0)).any():
+                where = layout.place(table, table.index[row]) or "one row"
+                raise InputError(f"It has the totals of the other rows in {where} ({labels[0]!r}). Remove that row.")
