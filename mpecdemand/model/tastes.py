@@ -119,7 +119,7 @@ def _lognormal_signs(data: Data, characteristics: Terms, lognormal: str | None) 
 def _interactions(data: Data, formula: str | None, random: Terms) -> tuple[Terms, Terms, list[tuple[int, int]]]:
     terms = [term for term in parse(formula, "interactions") if term != ONE]
     if not terms:
-        return random, build_terms([], pd.DataFrame()), []
+        return random, build_terms([], pd.DataFrame() if data.agents is None else data.agents.table), []
     if data.agents is None:
         raise InputError("`interactions` needs the distribution of demographics. Pass Data(..., agents=...).")
     halves = [_split(term, data.products, data.agents.table) for term in terms]
