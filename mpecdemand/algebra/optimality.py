@@ -1,5 +1,7 @@
 """The check of optimality that decides whether a solve converged."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpecdemand.algebra.compiler import NLP
@@ -8,11 +10,21 @@ from mpecdemand.arrays import Array
 from mpecdemand.evidence import Evidence
 
 
+class State(NamedTuple):
+    """The variables and then the constraints. A force is a multiplier, or minus the Lagrangian's gradient."""
+
+    values: Array
+    lower: Array
+    upper: Array
+    force: Array
+
+
 def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float, solving: float) -> Solution:
     """Check the solver's point against the program itself, and name its parts. Times are in seconds."""
     program, x, multipliers = nlp.program, iterate.x, iterate.multipliers
     derivatives = nlp.seconds
-    infeasibility, stationarity = residuals(nlp, x, multipliers)
+    state = _state(nlp, x, multipliers)
+    infeasibility, stationarity = _residuals(nlp, x, state)
     evidence = Evidence(
         program=program.name,
         status=iterate.status,
@@ -30,25 +42,60 @@ def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float,
     )
     labels = {name: block.labels for name, block in program.variable_blocks.items()}
     labels |= {name: index for name, (_, index) in program.definitions.items()}
-    by_block = {name: multipliers[at] * program.objective_scale for name, at in nlp.constraint_slices.items()}
-    return Solution(evidence, nlp.named_values(x), labels, by_block, iterate.history)
+    variables, constraints = np.split(_in_program_units(nlp, state), [nlp.n])
+    history = dict(iterate.history)
+    if "objective" in history:
+        history["objective"] = [value * program.objective_scale for value in history["objective"]]
+    return Solution(
+        evidence,
+        nlp.named_values(x),
+        labels,
+        {name: multipliers[at] * program.objective_scale for name, at in nlp.constraint_slices.items()},
+        history,
+        {name: block.labels for name, block in program.constraint_blocks.items()},
+        {name: variables[at] for name, at in nlp.variable_slices.items()},
+        {name: constraints[at] for name, at in nlp.constraint_slices.items()},
+    )
 
 
 def residuals(nlp: NLP, x: Array, multipliers: Array) -> tuple[float, float]:
-    """Return the largest violation of a constraint or bound, and of the first-order conditions.
+    """Return the largest violation of a constraint or bound, and of the first-order conditions."""
+    return _residuals(nlp, x, _state(nlp, x, multipliers))
 
-    A force (a multiplier, or the Lagrangian's gradient) is excused only to the extent that a bound is holding it.
-    """
-    g = nlp.constraints(x)
-    values = np.append(x, g)
-    below, above = (
-        values - np.append(nlp.lower, nlp.constraint_lower),
-        np.append(nlp.upper, nlp.constraint_upper) - values,
+
+def _state(nlp: NLP, x: Array, multipliers: Array) -> State:
+    return State(
+        np.append(x, nlp.constraints(x)),
+        np.append(nlp.lower, nlp.constraint_lower),
+        np.append(nlp.upper, nlp.constraint_upper),
+        np.append(-nlp.gradient(x, multipliers), multipliers),
     )
+
+
+def _residuals(nlp: NLP, x: Array, state: State) -> tuple[float, float]:
+    """A force is excused only to the extent that a bound is holding it."""
+    values, lower, upper, force = state
     if not (np.isfinite(values).all() and np.isfinite(nlp.objective(x))):
         return np.inf, np.inf
-    force = np.append(-nlp.gradient(x, multipliers), multipliers)
+    below, above = values - lower, upper - values
     slack = np.where(below + above > 0, np.clip(np.where(force > 0, above, below), 0, 1), 0)
     size = np.abs(nlp.gradient(x)[nlp.lower < nlp.upper]).max(initial=1)
-    stationarity = np.max(np.abs(force) * slack, initial=0) / size
+    with np.errstate(invalid="ignore"):
+        stationarity = np.max(np.abs(force) * slack, initial=0) / size
     return float(np.max(-np.minimum(below, above), initial=0)), float(np.nan_to_num(stationarity, nan=np.inf))
+
+
+def _in_program_units(nlp: NLP, state: State) -> Array:
+    """Return the columns of `STATE`.
+
+    An interior-point method stops just short of its bounds. One counts as active when what is left of its slack is
+    smaller than the force that it holds.
+    """
+    values, lower, upper, force = state
+    scale = np.append(nlp.scale, np.ones(nlp.m))
+    with np.errstate(invalid="ignore"):
+        slack = np.minimum(values - lower, upper - values)
+    active = (lower == upper) | (slack <= np.clip(np.abs(force), 1e-8, 1e-3))
+    multipliers = force * nlp.program.objective_scale / scale
+    multipliers[: nlp.n][~active[: nlp.n]] = 0
+    return np.column_stack([values * scale, lower * scale, upper * scale, multipliers, active])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -13,14 +13,18 @@ from mpecdemand.algebra.atom import Atom, Linear
 from mpecdemand.algebra.shares import InverseShares, LogShares
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.errors import InputError, listing, suggestion
 from mpecdemand.model.parameters import Parameters
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mpecdemand.algebra.checks import DerivativeCheck
     from mpecdemand.algebra.solution import Solution
     from mpecdemand.model.model import Model
 
 Labels: TypeAlias = int | Sequence[Any] | pd.Index
+AnyBlock = TypeVar("AnyBlock", bound="Block")
 
 
 @dataclass(frozen=True)
@@ -43,19 +47,13 @@ class Variables(Block):
 
 
 @dataclass(frozen=True)
-class Constraints(Block):
-    """`written` holds the lower and upper bound as they were given, for printing."""
-
-    written: tuple[Any, Any]
-
-
-@dataclass(frozen=True)
 class Call:
     """An atom applied to expressions. Its outputs are symbols, which the compiler ties to it by the chain rule."""
 
     atom: Atom
     inputs: tuple[ca.MX, ...]
     outputs: tuple[ca.MX, ...]
+    meanings: tuple[str, ...] = ()
 
 
 class Program:
@@ -68,7 +66,7 @@ class Program:
     def __init__(self, name: str) -> None:
         self.name = name
         self.variable_blocks: dict[str, Variables] = {}
-        self.constraint_blocks: dict[str, Constraints] = {}
+        self.constraint_blocks: dict[str, Block] = {}
         self.constants: dict[str, Array] = {}
         self.calls: list[Call] = []
         self.definitions: dict[str, tuple[ca.MX, pd.Index]] = {}
@@ -85,12 +83,13 @@ class Program:
     def __contains__(self, name: str) -> bool:
         return name in self.definitions or name in self._symbols
 
-    def __str__(self) -> str:
-        lines = [self.name, f"  minimise {self.objective}", "  over"]
-        lines += [f"    {block.name} ({len(block.labels):,})" for block in self.variable_blocks.values()]
-        lines += ["  subject to"] * bool(self.constraint_blocks)
-        lines += [f"    {b.name} ({len(b.labels):,}): {b.expression}" for b in self.constraint_blocks.values()]
-        return "\n".join(lines)
+    def __repr__(self) -> str:
+        from mpecdemand.algebra.printing import as_text
+
+        return as_text(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.to_latex()}$$"
 
     def variables(
         self,
@@ -105,7 +104,9 @@ class Program:
         """Add variables, given their labels or their number. `scale` is the size of a typical change."""
         index = _index(labels)
         vectors = [self._vector(name, values, len(index)) for values in (lower, upper, start, scale)]
-        self.variable_blocks[name] = Variables(name, self._symbol(name, len(index)), index, *vectors)
+        if not np.all((vectors[3] > 0) & (vectors[3] < np.inf)):
+            raise InputError(f"The scale of '{name}' must be positive and finite: the size of a typical change.")
+        self.variable_blocks[name] = _ordered(Variables(name, self._symbol(name, len(index)), index, *vectors))
         return self[name]
 
     def parameters(self, name: str, parameters: Parameters, *, start: ArrayLike | None = None) -> ca.MX:
@@ -121,13 +122,15 @@ class Program:
         self.constants[name] = vector
         return symbol
 
-    def apply(self, atom: Atom, inputs: Sequence[Any], names: Sequence[str]) -> tuple[ca.MX, ...]:
-        """Apply an atom, and name its outputs."""
+    def apply(
+        self, atom: Atom, inputs: Sequence[Any], names: Sequence[str], meanings: Sequence[str] = ()
+    ) -> tuple[ca.MX, ...]:
+        """Apply an atom, and name its outputs. `meanings` explain them in the printed program, in a few words each."""
         inputs = tuple(self._column(value) for value in inputs)
         if (sizes := tuple(value.numel() for value in inputs)) != atom.input_sizes:
             raise InputError(f"{atom.name} takes vectors of sizes {atom.input_sizes}, not {sizes}.")
         outputs = tuple(self._symbol(name, size) for name, size in zip(names, atom.output_sizes, strict=True))
-        self.calls.append(Call(atom, inputs, outputs))
+        self.calls.append(Call(atom, inputs, outputs, tuple(meanings)))
         return outputs
 
     def times(self, name: str, matrix: Any, vector: ca.MX) -> ca.MX:
@@ -137,13 +140,16 @@ class Program:
     def log_shares(self, model: "Model", theta: ca.MX, delta: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Return the model's log share of each row, and log outside share of each market."""
         atom = LogShares(model.demand, len(model.theta))
-        inside, outside = self.apply(atom, [theta, delta], [self._unused("log_s"), self._unused("log_s0")])
+        names = [self._unused("log_s"), self._unused("log_s0")]
+        meanings = ["the log of the model's share of each row", "the log of the model's outside share in each market"]
+        inside, outside = self.apply(atom, [theta, delta], names, meanings)
         return inside, outside
 
     def inverse_shares(self, model: "Model", theta: ca.MX, shares: Shares | None = None) -> ca.MX:
         """Return the delta at which the model gives these shares, by default the observed ones."""
         atom = InverseShares(model.demand, len(model.theta), shares or model.data.shares("Inverting shares"))
-        return self.apply(atom, [theta], [self._unused("inverse_s")])[0]
+        meaning = "the mean utility of each row at which the model gives the shares that are fitted"
+        return self.apply(atom, [theta], [self._unused("inverse_s")], [meaning])[0]
 
     def define(self, name: str, expression: Any, labels: Labels | None = None) -> ca.MX:
         """Name an expression, so that its value comes back with the solution."""
@@ -173,7 +179,7 @@ class Program:
             self._vector(name, default if bound is None else bound, column.numel())
             for bound, default in zip(written, (-np.inf, np.inf), strict=True)
         )
-        self.constraint_blocks[name] = Constraints(name, column, self._labels(name, labels, column), low, high, written)
+        self.constraint_blocks[name] = _ordered(Block(name, column, self._labels(name, labels, column), low, high))
 
     def minimize(self, objective: Any, *, scale: float = 1.0) -> None:
         """Set the objective. The solver sees it divided by `scale`, and tolerances suit a result of order one."""
@@ -192,6 +198,30 @@ class Program:
                 self.variable_blocks[name] = replace(block, start=solution.arrays[name])
         self.warm_start = solution if multipliers else None
         return self
+
+    def to_latex(self) -> str:
+        """Return the program as an amsmath `aligned` environment, to be put in mathematics mode."""
+        from mpecdemand.algebra.printing import as_latex
+
+        return as_latex(self)
+
+    def sizes(self) -> dict[str, int]:
+        """Count `variables`, `constraints`, `jacobian_nonzeros`, and `hessian_nonzeros` in one triangle."""
+        from mpecdemand.algebra.printing import sizes
+
+        return sizes(self)
+
+    def plot_sparsity(self) -> "Figure":
+        """Draw where the Jacobian and the Hessian can be non-zero, with the blocks labelled."""
+        from mpecdemand.algebra.sparsity import plot_sparsity
+
+        return plot_sparsity(self)
+
+    def check_derivatives(self, *, tolerance: float = 1e-6, seed: int = 0) -> "DerivativeCheck":
+        """Compare the gradient, Jacobian and Hessian with central differences, at a random point near the start."""
+        from mpecdemand.algebra.checks import check_derivatives
+
+        return check_derivatives(self, tolerance, seed)
 
     def _claim(self, name: str) -> None:
         if name in self:
@@ -233,3 +263,12 @@ def _index(labels: Labels) -> pd.Index:
     if isinstance(labels, pd.Index):
         return labels
     return pd.RangeIndex(int(labels)) if isinstance(labels, int | np.integer) else pd.Index(list(labels))
+
+
+def _ordered(block: AnyBlock) -> AnyBlock:
+    """Refuse bounds that no value lies between."""
+    if (empty := (block.lower > block.upper) | (block.lower == np.inf) | (block.upper == -np.inf)).any():
+        raise InputError(
+            f"No finite value lies between the bounds of '{block.name}' at {listing(block.labels[empty])}."
+        )
+    return block

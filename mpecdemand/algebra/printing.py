@@ -1,0 +1,126 @@
+"""Lay a program out as a paper would: the objective, the variables, the constraints, and then the notation."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecdemand.algebra.compiler import NLP
+from mpecdemand.algebra.formulas import MOST_LISTED, Writer
+from mpecdemand.algebra.notation import Latex, Text
+from mpecdemand.algebra.program import Block, Program
+from mpecdemand.errors import listing
+
+WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Line:
+    """Mathematics, and a remark in words beside it."""
+
+    mathematics: str
+    remark: str = ""
+
+
+def sizes(program: Program) -> dict[str, int]:
+    """Count the variables, the constraints, and the non-zeros of the Jacobian and of one triangle of the Hessian."""
+    nlp = NLP(program)
+    return {
+        "variables": nlp.n,
+        "constraints": nlp.m,
+        "jacobian_nonzeros": len(nlp.jacobian_pattern[0]),
+        "hessian_nonzeros": len(nlp.hessian_pattern[0]),
+    }
+
+
+def as_text(program: Program) -> str:
+    """Return the program in plain text."""
+    writer = Writer(program, Text())
+    sections = _sections(writer)
+    remarked = [len(line.mathematics) for lines in sections.values() for line in lines if line.remark]
+    width = max((length for length in remarked if length <= WIDTH // 2), default=0)
+    rows = [
+        f"  {'' if k else heading:<12}{line.mathematics:<{width}}    {line.remark}".rstrip()
+        for heading, lines in sections.items()
+        for k, line in enumerate(lines)
+    ]
+    notes = [f"{name} is {meaning}." for name, meaning in writer.meanings.items()]
+    notes += [f"Data: {', '.join(_data(writer))}."] * bool(writer.shapes)
+    notes.append(
+        "Size: {variables:,} variables, {constraints:,} constraints, {jacobian_nonzeros:,} non-zeros in the Jacobian "
+        "and {hessian_nonzeros:,} in the Hessian.".format(**sizes(program))
+    )
+    notes = [textwrap.fill(note, WIDTH, initial_indent="  ", subsequent_indent="    ") for note in notes]
+    return "\n".join([program.name, "", *rows, "", *notes])
+
+
+def as_latex(program: Program) -> str:
+    """Return the program as an `aligned` environment."""
+    writer = Writer(program, Latex())
+    sections, words = _sections(writer), writer.notation.words
+    data = _data(writer)
+    sections["data"] = [Line(r",\; ".join(data[k : k + 3])) for k in range(0, len(data), 3)]
+    rows = [
+        ("" if k else rf"\text{{{heading}}} \quad ")
+        + f"& {line.mathematics}"
+        + (f" && {words(line.remark).replace(',', '{,}')}" if line.remark else "")
+        for heading, lines in sections.items()
+        for k, line in enumerate(lines)
+    ]
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def _sections(writer: Writer) -> dict[str, list[Line]]:
+    program, name = writer.program, writer.notation.name
+    variables = [block for block in program.variable_blocks.values() if len(block.labels)]
+    objective = Line(writer.write(program.objective))
+    constraints = [
+        Line(_between(writer, writer.write(b.expression), b.lower, b.upper), f"{b.name} ({len(b.labels):,})")
+        for b in program.constraint_blocks.values()
+        if len(b.labels)
+    ]
+    return {
+        "minimise": [objective],
+        "over": [Line(name(block.name), _members(block)) for block in variables],
+        "subject to": constraints + [line for block in variables for line in _bounds(writer, block)],
+        "where": [
+            Line(f"{name(defined)} = {writer.spell_out(expression)}")
+            for defined, (expression, labels) in program.definitions.items()
+            if len(labels)
+        ],
+    }
+
+
+def _members(block: Block) -> str:
+    count = f"{len(block.labels):,} variable{'s' * (len(block.labels) != 1)}"
+    return f"{count}: {listing(block.labels, 3)}" if isinstance(block.labels[0], str) else count
+
+
+def _bounds(writer: Writer, block: Block) -> list[Line]:
+    """Bounds on a few variables are given one by one, and others as vectors."""
+    notation, name = writer.notation, writer.notation.name(block.name)
+    bounded = np.flatnonzero(np.isfinite(block.lower) | np.isfinite(block.upper))
+    alike = len(bounded) and np.all(block.lower == block.lower[0]) and np.all(block.upper == block.upper[0])
+    if alike or len(bounded) > MOST_LISTED or (len(bounded) and not isinstance(block.labels[0], str)):
+        return [Line(_between(writer, name, block.lower, block.upper), f"bounds ({len(bounded):,})")]
+    entries = {k: notation.write("entries", name, notation.words(str(block.labels[k]))) for k in bounded}
+    return [Line(_between(writer, entry, block.lower[[k]], block.upper[[k]])) for k, entry in entries.items()]
+
+
+def _between(writer: Writer, middle: str, lower: np.ndarray, upper: np.ndarray) -> str:
+    write = writer.notation.write
+    if np.array_equal(lower, upper):
+        return f"{middle} = {writer.constant(lower)}"
+    if not np.isfinite(lower).any():
+        return write("at_most", middle, writer.constant(upper))
+    if not np.isfinite(upper).any():
+        return write("at_least", middle, writer.constant(lower))
+    return write("at_most", write("at_most", writer.constant(lower), middle), writer.constant(upper))
+
+
+def _data(writer: Writer) -> list[str]:
+    notation, entries = writer.notation, []
+    for name, shape in writer.shapes.items():
+        size = notation.write("shape", *map(str, shape)) if len(shape) > 1 else str(shape[0])
+        entries.append(notation.write("matrix", notation.name(name), f"({size})"))
+    return entries
