@@ -1,12 +1,13 @@
 """GMM on the demand shocks, with the share equations as constraints (MPEC) or solved inside (nested fixed point)."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import ClassVar
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
@@ -18,6 +19,8 @@ from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat
 from mpecdemand.model.model import Model
 from mpecdemand.results.result import Result
 from mpecdemand.search import Search
+
+VARIATIONS = ("shares", "variable", "moments", "concentrate")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,37 +81,74 @@ class GMM(Formulation):
         return sample
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class MPEC(GMM):
     """Minimise the GMM objective over the parameters and the mean utilities, subject to the share equations.
 
-    Without random coefficients the share equations have a closed-form solution, which is used in their place.
+    The last four arguments choose among ways to write one estimator, and the defaults are the fastest. With those,
+    and no random coefficients, the closed-form solution of the share equations is used in their place.
 
     Args:
         steps: 1 for the 2SLS weights, or 2 for a second, efficiently weighted step.
         zeros: "error" refuses zero shares. "drop", "laplace" or a small share are the usual ad hoc treatments.
+        shares: Whether the share equations are in "logs" or in "levels".
+        variable: Whether each row's variable is "delta" or "xi".
+        moments: "lifted" makes them variables, which keeps the Hessian sparse. "inline" puts them in the objective.
+        concentrate: Whether to concentrate beta out, where that is possible: with delta, and no restriction on beta.
     """
+
+    shares: str = "logs"
+    variable: str = "delta"
+    moments: str = "lifted"
+    concentrate: bool = True
 
     citation: ClassVar[str] = (
         "Dubé, Fox and Su (2012), Improving the numerical performance of static and dynamic aggregate discrete choice "
         "random coefficients demand estimation, Econometrica 80(5)."
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("shares", self.shares, ["logs", "levels"])
+        require_choice("variable", self.variable, ["delta", "xi"])
+        require_choice("moments", self.moments, ["lifted", "inline"])
+        require_choice("concentrate", self.concentrate, [True, False])
+
+    def __repr__(self) -> str:
+        shown = [f.name for f in fields(self) if f.name not in VARIATIONS or getattr(self, f.name) != f.default]
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
     def declare(self, model: Model, shares: Shares, basis: Array) -> Program:
         """Return the program of one step, for positive shares and the weighted instruments `basis`."""
         program, rows, start = Program("MPEC"), model.data.row_labels, starting_delta(model, shares)
         theta = program.parameters("theta", model.theta)
-        if model.demand.is_closed_form:
+        if model.demand.is_closed_form and (self.shares, self.variable) == ("logs", "delta"):
             delta = program.define("delta", program.inverse_shares(model, theta, shares), rows)
         else:
-            delta = program.variables("delta", rows, start=start)
-            log_s, _ = program.log_shares(model, theta, delta)
-            program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=rows)
-        moments, at_start = gmm_moments(program, model, delta, basis, start)
-        g = program.variables("g", len(at_start), start=at_start)
-        program.constrain("moments", g - moments, equals=0)
-        program.minimize(ca.sumsqr(g))
+            by_xi = self.variable == "xi"
+            delta = (
+                _delta_by_xi(program, model, basis, start) if by_xi else program.variables("delta", rows, start=start)
+            )
+            self._match_shares(program, program.log_shares(model, theta, delta)[0], shares, rows)
+        if self.variable == "xi":
+            moments = program.times("Z'", basis.T, program["xi"])
+            at_start = basis.T @ program.variable_blocks["xi"].start
+        else:
+            moments, at_start = gmm_moments(program, model, delta, basis, start, concentrate=self.concentrate)
+        if self.moments == "inline":
+            program.minimize(ca.sumsqr(moments))
+        else:
+            g = program.variables("g", len(at_start), start=at_start)
+            program.constrain("moments", g - moments, equals=0)
+            program.minimize(ca.sumsqr(g))
         return program
+
+    def _match_shares(self, program: Program, log_s: ca.MX, shares: Shares, rows: pd.Index) -> None:
+        if self.shares == "logs":
+            program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=rows)
+        else:
+            # An absolute tolerance on s - S would pass any delta for a tiny share.
+            program.constrain("shares", ca.exp(log_s) / program.data("S", shares.inside), equals=1, labels=rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,13 +176,23 @@ class NestedFixedPoint(GMM):
         return program
 
 
-def gmm_moments(program: Program, model: Model, delta: ca.MX, basis: Array, start: Array) -> tuple[ca.MX, Array]:
+def _delta_by_xi(program: Program, model: Model, basis: Array, start: Array) -> ca.MX:
+    """Add `beta` and `xi`, and return delta. Absorbed effects stay in xi, since Z is orthogonal to them."""
+    rows, X, beta_start = model.data.row_labels, model.linear.values, model.fit_beta(start, basis)
+    beta = program.parameters("beta", model.beta, start=beta_start)
+    xi = program.variables("xi", rows, start=start - X @ beta_start)
+    return program.define("delta", program.times("X", X, beta) + xi, rows)
+
+
+def gmm_moments(
+    program: Program, model: Model, delta: ca.MX, basis: Array, start: Array, *, concentrate: bool = True
+) -> tuple[ca.MX, Array]:
     """Add `beta` to a program. Return the moments Z'(delta - X beta), and their value when delta is `start`.
 
-    An unrestricted beta is concentrated out: the moments that it would set to zero are left out of Z.
+    An unrestricted beta can be concentrated out: the moments that it would set to zero are left out of Z.
     """
     ZX = basis.T @ model.linear.values
-    if model.beta.restricted.any() or not len(model.theta):
+    if not concentrate or model.beta.restricted.any() or not len(model.theta):
         beta_start = model.fit_beta(start, basis)
         beta = program.parameters("beta", model.beta, start=beta_start)
         moments = program.times("Z'", basis.T, delta) - program.times("Z'X", ZX, beta)

@@ -1,12 +1,15 @@
 """The IPOPT settings that every route to it starts from."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.arrays import Array, stacked
+from mpecdemand.errors import InputError, require_choice
+from mpecdemand.solvers.base import Solver
 
 DEFAULTS = {
     "print_level": 0,
@@ -33,10 +36,40 @@ WARM = {
     "warm_start_mult_bound_push": 1e-9,
 }
 
+QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 
-def ipopt_options(given: Mapping[str, Any], warm: bool) -> dict[str, Any]:
-    """Return the defaults, overridden by the user's options."""
-    return {**DEFAULTS, **(WARM if warm else {}), **given}
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class IpoptRoute(Solver):
+    """The arguments that the routes to IPOPT share."""
+
+    hessian: str = "exact"
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_choice("hessian", self.hessian, ["exact", "quasi-newton"])
+        object.__setattr__(self, "options", checked(self.options))
+
+    def __repr__(self) -> str:
+        given = {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) not in (f.default, {})}
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+
+    @property
+    def uses_hessian(self) -> bool:
+        """Whether IPOPT asks for second derivatives."""
+        return self.settings().get("hessian_approximation") != "limited-memory"
+
+    def settings(self, warm: bool = False) -> dict[str, Any]:
+        """Return the defaults, overridden by the user's options."""
+        approximation = QUASI_NEWTON if self.hessian == "quasi-newton" else {}
+        return {**DEFAULTS, **approximation, **(WARM if warm else {}), **self.options}
+
+
+def checked(options: Any) -> dict[str, Any]:
+    """Return a copy of a solver's options, with NumPy's numbers as Python's."""
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise InputError(f"`options` must map names to values, such as {{'max_iter': 100}}, not {options!r}.")
+    return {name: value.item() if isinstance(value, np.generic) else value for name, value in options.items()}
 
 
 def warm_multipliers(nlp: NLP) -> tuple[Array, Array] | None:

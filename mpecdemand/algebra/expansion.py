@@ -1,69 +1,179 @@
 """Expand a program into scalar CasADi symbols, with every atom replaced by its definition."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
-from mpecdemand.algebra.compiler import NLP
+from mpecdemand.algebra.program import Block, Call, Program
 from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError
 
 MOST_TERMS = 100_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Expansion:
-    """The same problem as an `NLP`, in its scales. Each implicit atom appends variables, and equations for them."""
+    """Minimise `f` over `x` between `lower` and `upper`, with `g` between `constraint_lower` and `constraint_upper`.
 
-    x: ca.SX
+    `variables` and `constraints` list the blocks of `x` and `g` in order, each with its `expression` and `labels`. An
+    atom with no explicit form, such as the inverse shares, appends variables of its own and equations for them.
+    """
+
+    name: str
     f: ca.SX
-    g: ca.SX
     start: Array
-    lower: Array
-    upper: Array
-    constraint_lower: Array
-    constraint_upper: Array
+    variables: tuple[Block, ...]
+    constraints: tuple[Block, ...]
+    definitions: Mapping[str, tuple[ca.SX, pd.Index]]
+
+    def __repr__(self) -> str:
+        return f"{self.name} in plain CasADi: {len(self.start):,} variables, {len(self.constraint_lower):,} constraints"
+
+    @property
+    def x(self) -> ca.SX:
+        """The variables."""
+        return ca.vertcat(ca.SX(0, 1), *(block.expression for block in self.variables))
+
+    @property
+    def g(self) -> ca.SX:
+        """The constraints."""
+        return ca.vertcat(ca.SX(0, 1), *(block.expression for block in self.constraints))
+
+    @property
+    def lower(self) -> Array:
+        """The lower bounds of `x`."""
+        return stacked([block.lower for block in self.variables])
+
+    @property
+    def upper(self) -> Array:
+        """The upper bounds of `x`."""
+        return stacked([block.upper for block in self.variables])
+
+    @property
+    def constraint_lower(self) -> Array:
+        """The lower bounds of `g`."""
+        return stacked([block.lower for block in self.constraints])
+
+    @property
+    def constraint_upper(self) -> Array:
+        """The upper bounds of `g`."""
+        return stacked([block.upper for block in self.constraints])
+
+    @property
+    def problem(self) -> dict[str, ca.SX]:
+        """What `casadi.nlpsol` takes."""
+        return {"x": self.x, "f": self.f, "g": self.g}
+
+    @property
+    def arguments(self) -> dict[str, Array]:
+        """What the solver from `casadi.nlpsol` is called with."""
+        bounds = {"lbx": self.lower, "ubx": self.upper, "lbg": self.constraint_lower, "ubg": self.constraint_upper}
+        return {"x0": self.start} | bounds
+
+    def values(self, x: Any) -> dict[str, pd.Series]:
+        """Return each block of variables, and each definition, at a point."""
+        named = {block.name: (block.expression, block.labels) for block in self.variables} | dict(self.definitions)
+        found = ca.Function("values", [self.x], [expression for expression, _ in named.values()]).call([x])
+        pairs = zip(named.items(), found, strict=True)
+        return {name: pd.Series(values.full().ravel(), labels, name=name) for (name, (_, labels)), values in pairs}
 
 
-def expand(nlp: NLP) -> Expansion:
-    """Return the program in plain CasADi, or refuse quickly if that would be too large."""
-    program, calls = nlp.program, nlp.calls
+def expand(program: Program, *, for_solver: bool) -> Expansion:
+    """Return the program in plain CasADi, or refuse quickly if that would be too large.
+
+    For a solver it has the scales of the `NLP`, and no definitions. Otherwise it is in the program's own units.
+    """
+    definitions = {} if for_solver else program.definitions
+    calls = require_expandable(program, [expression for expression, _ in definitions.values()])
+    expander = _Expander(program, for_solver)
+    for call in calls:
+        expander.apply(call)
+    constraints = [replace(b, expression=expander.substitute(b.expression)) for b in program.constraint_blocks.values()]
+    lifted = {block.name for block in expander.variables}
+    return Expansion(
+        program.name,
+        expander.substitute(program.objective) / (program.objective_scale if for_solver else 1),
+        stacked(expander.starts),
+        tuple(expander.variables),
+        (*constraints, *expander.equations),
+        {name: (expander.substitute(e), labels) for name, (e, labels) in definitions.items() if name not in lifted},
+    )
+
+
+def require_expandable(program: Program, also: Iterable[ca.MX] = ()) -> list[Call]:
+    """Return the atoms that the objective, the constraints and these expressions need, if they are small enough."""
+    constraints = [block.expression for block in program.constraint_blocks.values()]
+    calls = _needed(program, [program.objective, *constraints, *also])
     if (terms := sum(call.atom.symbolic_size() for call in calls)) > MOST_TERMS:
         raise InputError(
             f"Expanding this program takes about {terms:,} terms, above the limit of {MOST_TERMS:,}. Solve it with "
-            "Ipopt(), which does not expand it, or use fewer markets and draws."
+            "Ipopt() or CyIpopt(), which do not expand it, or use fewer markets and draws."
         )
-    x = ca.SX.sym("x", nlp.n)
-    known = {name: ca.SX(ca.DM(values)) for name, values in program.constants.items()}
-    known |= {name: x[at, 0] * nlp.scale[at] for name, at in nlp.variable_slices.items()}
+    return calls
 
-    def substitute(expression: ca.MX) -> ca.SX:
+
+class _Expander:
+    """Holds the scalar expression of every symbol that has been reached."""
+
+    def __init__(self, program: Program, scaled: bool) -> None:
+        self.known = {name: ca.SX(ca.DM(values)) for name, values in program.constants.items()}
+        self.variables: list[Block] = []
+        self.equations: list[Block] = []
+        self.starts: list[Array] = []
+        self._aliases = {
+            e.name(): (name, labels) for name, (e, labels) in program.definitions.items() if e.is_symbolic()
+        }
+        for name, block in program.variable_blocks.items():
+            scale = block.scale if scaled else np.ones(len(block.labels))
+            start, lower, upper = np.clip(block.start, block.lower, block.upper), block.lower, block.upper
+            self.known[name] = self._variables(name, block.labels, start / scale, lower / scale, upper / scale) * scale
+
+    def substitute(self, expression: ca.MX) -> ca.SX:
         symbols = ca.symvar(expression)
-        arguments = [known.get(symbol.name(), ca.SX(0, 1)) for symbol in symbols]
-        return ca.SX(ca.Function("outer", symbols, [expression]).call(arguments)[0])
+        arguments = [self.known.get(symbol.name(), ca.SX(0, 1)) for symbol in symbols]
+        return ca.densify(ca.SX(ca.Function("outer", symbols, [expression]).call(arguments)[0]))
 
-    unknowns, equations, starts = [], [], []
-    for call in calls:
-        u, y = ca.vertcat(*map(substitute, call.inputs)), ca.SX.sym(call.atom.name, sum(call.atom.output_sizes))
-        if call.atom.is_implicit:
-            unknowns.append(y)
-            equations.append(call.atom.symbolic(u, y))
-            starts.append(nlp.outputs_of(call, nlp.start))
+    def apply(self, call: Call) -> None:
+        atom, u = call.atom, ca.vertcat(ca.SX(0, 1), *map(self.substitute, call.inputs))
+        edges = np.cumsum([0, *atom.output_sizes]).tolist()
+        if atom.is_implicit:
+            parts = self._unknowns(call, np.split(atom.value(self._at_start(u)), edges[1:-1]))
+            equations, zero = ca.densify(atom.symbolic(u, ca.vertcat(*parts))), np.zeros(edges[-1])
+            labels = self.variables[-1].labels if len(parts) == 1 else pd.RangeIndex(edges[-1])
+            self.equations.append(Block(atom.name, equations, labels, zero, zero))
         else:
-            y = ca.densify(call.atom.symbolic(u, y))
-        parts = ca.vertsplit(y, np.cumsum([0, *call.atom.output_sizes]).tolist())
-        known |= {symbol.name(): part for symbol, part in zip(call.outputs, parts, strict=True)}
-    added = stacked(starts)
-    free, zero = np.full(len(added), np.inf), np.zeros(len(added))
-    constraints = [substitute(block.expression) for block in program.constraint_blocks.values()]
-    return Expansion(
-        x=ca.vertcat(x, *unknowns),
-        f=substitute(program.objective) / program.objective_scale,
-        g=ca.vertcat(ca.SX(0, 1), *constraints, *equations),
-        start=np.append(nlp.start, added),
-        lower=np.append(nlp.lower, -free),
-        upper=np.append(nlp.upper, free),
-        constraint_lower=np.append(nlp.constraint_lower, zero),
-        constraint_upper=np.append(nlp.constraint_upper, zero),
-    )
+            parts = ca.vertsplit(ca.densify(atom.symbolic(u, ca.SX.sym("y", edges[-1]))), edges)
+        self.known |= {symbol.name(): part for symbol, part in zip(call.outputs, parts, strict=True)}
+
+    def _unknowns(self, call: Call, starts: list[Array]) -> list[ca.SX]:
+        """An output that the program has named, as `delta` names the inverse shares, takes that name."""
+        parts = []
+        for symbol, start in zip(call.outputs, starts, strict=True):
+            name, labels = self._aliases.get(symbol.name(), (symbol.name(), pd.RangeIndex(len(start))))
+            free = np.full(len(start), np.inf)
+            parts.append(self._variables(name, labels, start, -free, free))
+        return parts
+
+    def _variables(self, name: str, labels: pd.Index, start: Array, lower: Array, upper: Array) -> ca.SX:
+        self.variables.append(Block(name, ca.SX.sym(name, len(labels)), labels, lower, upper))
+        self.starts.append(start)
+        return self.variables[-1].expression
+
+    def _at_start(self, expression: ca.SX) -> Array:
+        x = ca.vertcat(ca.SX(0, 1), *(block.expression for block in self.variables))
+        with np.errstate(all="ignore"):
+            return ca.Function("start", [x], [expression])(stacked(self.starts)).full().ravel()
+
+
+def _needed(program: Program, expressions: Iterable[ca.MX]) -> list[Call]:
+    """Return the atoms that these expressions depend on, in the order of evaluation."""
+    wanted, needed = {symbol.name() for expression in expressions for symbol in ca.symvar(expression)}, []
+    for call in reversed(program.calls):
+        if any(symbol.name() in wanted for symbol in call.outputs):
+            needed.append(call)
+            wanted.update(symbol.name() for value in call.inputs for symbol in ca.symvar(value))
+    return needed[::-1]

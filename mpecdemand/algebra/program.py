@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mpecdemand.algebra.checks import DerivativeCheck
+    from mpecdemand.algebra.expansion import Expansion
     from mpecdemand.algebra.solution import Solution
     from mpecdemand.model.model import Model
 
@@ -186,6 +187,8 @@ class Program:
         column = self._column(objective)
         if column.numel() != 1:
             raise InputError(f"The objective must be one number, not {column.numel()}. Sum it, as with casadi.sum1.")
+        if not 0 < scale < np.inf:
+            raise InputError(f"The objective's scale must be positive and finite, not {scale}. To maximise, negate it.")
         self.objective, self.objective_scale = column, float(scale)
 
     def start_from(self, solution: "Solution", *, multipliers: bool = False) -> "Program":
@@ -204,6 +207,19 @@ class Program:
         from mpecdemand.algebra.printing import as_latex
 
         return as_latex(self)
+
+    def to_casadi(self) -> "Expansion":
+        """Return the plain NLP in scalar symbols: `casadi.nlpsol(..., nlp.problem)(**nlp.arguments)` solves it."""
+        from mpecdemand.algebra.expansion import expand
+
+        return expand(self, for_solver=False)
+
+    def to_pyomo(self) -> Any:
+        """Return a Pyomo `ConcreteModel`, with a component for each block and definition, indexed by its labels."""
+        from mpecdemand.algebra.translation import require_pyomo, translate
+
+        require_pyomo()
+        return translate(self.to_casadi()).model
 
     def sizes(self) -> dict[str, int]:
         """Count `variables`, `constraints`, `jacobian_nonzeros`, and `hessian_nonzeros` in one triangle."""

@@ -1,7 +1,7 @@
 """What a solve returns. No CasADi here."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,10 @@ class Iterate:
     status: str
     iterations: int
     history: Mapping[str, list[float]] = field(default_factory=dict)
+
+    def first(self, variables: int, constraints: int) -> "Iterate":
+        """Leave out the variables and the equations that an expansion appended."""
+        return replace(self, x=self.x[:variables], multipliers=self.multipliers[:constraints])
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,0 +1,143 @@
+"""IPOPT through Pyomo: by an `ipopt` executable, or else by CasADi's IPOPT on the `.nl` file that Pyomo writes."""
+
+import re
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.compiler import NLP
+from mpecdemand.algebra.expansion import expand, require_expandable
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Iterate
+from mpecdemand.algebra.translation import require_pyomo, translate
+from mpecdemand.errors import InputError, SolveError
+from mpecdemand.solvers.nlpsol import Problem, refusal, run
+from mpecdemand.solvers.options import IpoptRoute
+
+# A line of IPOPT's log: the iteration, the objective, and the primal and dual infeasibility.
+LOGGED = re.compile(r"^ *\d+r? *(-?\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) ", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class _Report:
+    """How a solve of a Pyomo model went. Its variables hold the point, and `multipliers` go by constraint."""
+
+    status: str
+    iterations: int
+    history: Any
+    multipliers: Any
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Pyomo(IpoptRoute):
+    """Translate the program into Pyomo, and solve that with IPOPT. It suits small problems only.
+
+    Args:
+        executable: The path of an `ipopt` executable. By default it is the one on the PATH, and if there is none, the
+            IPOPT inside CasADi solves the `.nl` file that Pyomo writes. False always does the latter.
+        hessian: "exact", or "quasi-newton" for IPOPT's limited-memory approximation.
+        options: IPOPT's own options, such as `{"max_iter": 100}`.
+    """
+
+    executable: str | Path | bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_pyomo()
+        if not isinstance(self.executable, bool) and self._executable() is None:
+            raise InputError(f"There is no executable at '{self.executable}'. Leave it out to use CasADi's IPOPT.")
+
+    def admit(self, program: Program) -> None:
+        """Refuse a program that is too large to expand."""
+        require_expandable(program)
+
+    def iterate(self, nlp: NLP) -> Iterate:
+        """Run IPOPT from `nlp.start`, and return where it stopped."""
+        translation = translate(expand(nlp.program, for_solver=True))
+        report = self._run(translation.model, nlp.program.objective_scale)
+        x = np.array([variable.value for variable in translation.variables], float)
+        multipliers = np.array([report.multipliers.get(constraint, 0.0) for constraint in translation.constraints])
+        return Iterate(x, multipliers, report.status, report.iterations, report.history).first(nlp.n, nlp.m)
+
+    def solve_model(self, model: Any) -> None:
+        """Solve a Pyomo model, such as an edited `program.to_pyomo()`, and leave the answer in its variables.
+
+        Such a model has no program to be checked against, so anything but IPOPT's full success is a `SolveError`.
+        """
+        pyomo = require_pyomo()
+        if not isinstance(model, pyomo.Block):
+            raise InputError(f"solve_model takes a Pyomo model, such as program.to_pyomo(), not {type(model)}.")
+        if any(not v.fixed and not v.is_continuous() for v in model.component_data_objects(pyomo.Var)):
+            raise InputError("IPOPT takes continuous variables only. Fix the others, or use another Pyomo solver.")
+        if (status := self._run(model, 1.0).status) not in ("Solve_Succeeded", "Optimal_Solution_Found"):
+            raise SolveError(f"IPOPT did not solve {model.name}: {status}. The variables hold its last point.")
+
+    def _executable(self) -> str | None:
+        return shutil.which("ipopt" if self.executable is True else self.executable) if self.executable else None
+
+    def _run(self, model: Any, objective_scale: float) -> _Report:
+        with TemporaryDirectory() as folder:
+            if (executable := self._executable()) is not None:
+                return self._by_executable(model, executable, Path(folder))
+            return self._by_casadi(model, Path(folder) / "program.nl", objective_scale)
+
+    def _by_casadi(self, model: Any, file: Path, objective_scale: float) -> _Report:
+        from pyomo.repn.plugins.nl_writer import NLWriter
+
+        with file.open("w", newline="") as stream:
+            written = NLWriter().write(model, stream, linear_presolve=False, scale_model=False)
+        read = ca.NlpBuilder()
+        try:
+            read.import_nl(str(file))
+        except RuntimeError as error:
+            raise InputError(
+                f"CasADi cannot read {model.name} as Pyomo wrote it, which happens with suffixes and unusual "
+                "functions. Put an `ipopt` executable on the PATH."
+            ) from error
+        oracle = {"x": ca.vertcat(*read.x), "f": read.f, "g": ca.vertcat(*read.g)}
+        arguments = {"x0": read.x_init, "lbx": read.x_lb, "ubx": read.x_ub, "lbg": read.g_lb, "ubg": read.g_ub}
+        problem = Problem(model.name, oracle, arguments, objective_scale=objective_scale)
+        end = run("ipopt", problem, {"ipopt": self.settings(), "expand": True, "no_nlp_grad": True}, self.options)
+        for variable, value in zip(written.variables, end.x.tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        multipliers = dict(zip(written.constraints, end.multipliers, strict=True))
+        return _Report(end.status, end.iterations, end.history, multipliers)
+
+    def _by_executable(self, model: Any, executable: str, folder: Path) -> _Report:
+        from pyomo.common.errors import ApplicationError
+
+        pyomo, log = require_pyomo(), folder / "ipopt.log"
+        # Naming a file of options keeps a stray ipopt.opt from being read.
+        (folder / "empty.opt").touch()
+        # Another build may lack MUMPS, and its log is the only record of the iterations.
+        settings = {name: value for name, value in self.settings().items() if not name.startswith("mumps")}
+        settings |= {"option_file_name": str(folder / "empty.opt"), "print_level": 5, **self.options}
+        if borrowed := model.component("dual") is None:
+            model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
+        try:
+            solver = pyomo.SolverFactory("ipopt", executable=executable)
+            shown = bool(self.options.get("print_level"))
+            results = solver.solve(model, options=settings, logfile=str(log), tee=shown, load_solutions=False)
+            if len(results.solution):
+                # Pyomo loads no point from a failed solve, and warns of an unfinished one. The residuals will judge.
+                results.solver.status = pyomo.SolverStatus.ok
+                model.solutions.load_from(results)
+            multipliers = {constraint: -value for constraint, value in model.dual.items()}
+        except ApplicationError as error:
+            text = log.read_text() if log.exists() else ""
+            if any(name in text for name in self.options):
+                raise refusal(executable, self.options) from error
+            raise SolveError(f"{executable} failed on {model.name}: {text.strip()[-300:] or error}") from error
+        finally:
+            if borrowed:
+                model.del_component("dual")
+        rows = np.array(LOGGED.findall(log.read_text()), float).reshape(-1, 3)
+        history = dict(zip(["objective", "infeasibility", "stationarity"], rows.T.tolist(), strict=True))
+        message = str(results.solver.message).replace(r"\x3a", ":").partition(": ")[2].strip(". ")
+        status = message.title().replace(" ", "_") or str(results.solver.termination_condition)
+        return _Report(status, max(len(rows) - 1, 0), history, multipliers)
