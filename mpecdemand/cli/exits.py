@@ -1,16 +1,19 @@
 """Exit codes, and the one place that turns an error into a message."""
 
 import functools
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import typer
 
+from mpecdemand.cli.flags import DATA, FILE, option
 from mpecdemand.errors import InputError, SolveError
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
+ARGUMENT = re.compile(r"`(\w+)`|\b(\w+)=")
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -38,9 +41,20 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 def stop(message: str, code: int) -> NoReturn:
     """Print an error and exit."""
-    typer.echo(f"Error: {message}", err=True)
+    typer.echo(f"Error: {message}{_as_flags(message)}", err=True)
     raise typer.Exit(code)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    typer.echo(f"Warning: {message}", err=True)
+    typer.echo(f"Warning: {message}{_as_flags(str(message))}", err=True)
+
+
+def _as_flags(message: str) -> str:
+    """The library's messages name Python arguments. Say which flags those are."""
+    named = dict.fromkeys(quoted or assigned for quoted, assigned in ARGUMENT.findall(message))
+    shared = FILE if "File(" in message else DATA
+    flags = [option(name) for name in named if name in shared and option(name) not in message]
+    if not flags:
+        return ""
+    others = " For --agents or --consumers, give \"File('PATH', ...)\" as the value." if "File(" in message else ""
+    return f"\nOn the command line: {', '.join(flags)}.{others}"

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from mpecdemand import __version__
+from mpecdemand.cli.commands import check, compare, explain, fit
 from mpecdemand.cli.exits import guarded
 
 app = typer.Typer(
@@ -44,6 +45,8 @@ def main(
     """
 
 
+for command in (check, fit, compare, explain):
+    app.command(no_args_is_help=True)(guarded(command))
 for name in ("demo", "replicate"):
     if find_spec(f"mpecdemand.cli.{name}"):
         app.command()(guarded(getattr(import_module(f"mpecdemand.cli.{name}"), name)))

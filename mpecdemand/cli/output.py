@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,12 @@ import typer
 def print_json(value: Any) -> None:
     """Print a value as JSON. A missing number is null, and an infinite one is "Infinity" or "-Infinity"."""
     typer.echo(json.dumps(plain(value), indent=2, allow_nan=False))
+
+
+def print_text(value: Any) -> None:
+    """Print a value, with escapes for any letters that the terminal's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    typer.echo(str(value).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def say(message: str) -> None:

@@ -28,7 +28,9 @@ INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 def tidy(cell: Any) -> Any:
     """Return a cell without stray spaces, with one form of each accent, and a date as text. None if it is empty."""
     if isinstance(cell, str):
-        cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.strip(INVISIBLE).strip())
+        if not cell.isascii():
+            cell = unicodedata.normalize("NFC", cell.strip(INVISIBLE)).replace("\N{NO-BREAK SPACE}", " ")
+        cell = cell.strip()
         return None if MISSING.fullmatch(cell) else cell
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         return str(cell).removesuffix(" 00:00:00")

@@ -1,0 +1,182 @@
+"""`fit`, `compare`, `explain` and `check`."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import mpecdemand as md
+from mpecdemand.cli.destinations import require_writable, write_table, write_text
+from mpecdemand.cli.exits import BAD_INPUT, NOT_CONVERGED
+from mpecdemand.cli.flags import DATA, FILE, MODEL, SEARCH, with_flags
+from mpecdemand.cli.output import print_json, print_text, say
+from mpecdemand.errors import InputError
+
+FORMULATION = 'An estimator as in Python, such as EZMPEC or "MPEC(steps=1, zeros=drop)". `check` lists them.'
+SOLVER = 'A solver as in Python, such as Pyomo or "Ipopt(options={max_iter: 100})".'
+
+Source = Annotated[Path, typer.Argument(metavar="FILE", help="The products table, or a study in a .toml file.")]
+OneFormulation = Annotated[
+    str | None, typer.Option("--formulation", "-f", metavar="NAME", help=f"{FORMULATION} Default: MPEC.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained HTML page.")]
+Table = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the estimates as .tex, .csv, .html or .txt.")]
+
+
+@with_flags(DATA, MODEL, SEARCH, FILE)
+def fit(
+    source: Source,
+    *,
+    flags: dict[str, Any],
+    formulation: OneFormulation = None,
+    solver: Annotated[str | None, typer.Option(metavar="NAME", help=SOLVER)] = None,
+    json: Json = False,
+    report: Report = None,
+    table: Table = None,
+    rows: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write each row's delta, xi, share and elasticity as CSV.")
+    ] = None,
+    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the result, for mpecdemand.load.")] = None,
+) -> None:
+    """Estimate a model, and print the evidence of convergence and the estimates.
+
+    \b
+    Examples:
+      mpecdemand fit sales.csv --linear "1 + prices" --instruments cost
+      mpecdemand fit sales.xlsx --quantity units --size customers --linear prices \\
+          --absorb product_ids --instruments "cost + I(cost**2)" -f EZMPEC
+      mpecdemand fit study.toml --report study.html --table estimates.tex
+    """
+    from mpecdemand.cli import records
+    from mpecdemand.cli.study import read_study
+    from mpecdemand.escaping import csv_text
+    from mpecdemand.report import render_report
+
+    study = read_study(source, flags)
+    require_writable(study.inputs, report=report, table=table, rows=rows, save=save)
+    chosen, route, model = study.formulation(formulation), study.solver(solver), study.model
+    say(f"Fitting {type(chosen).__name__} to {_extent(model)}")
+    # A solver's own log must not mix with the answer.
+    with redirect_stdout(sys.stderr):
+        result = md.fit(model, chosen, solver=route, **study.search("fit"))
+    print_json(records.of_result(result)) if json else print_text(result)
+    if save:
+        result.save(save)
+        say(f"Wrote {save}")
+    if table:
+        write_table(table, md.compare(model, [result]))
+    if report:
+        write_text(report, render_report(source.name, model, md.compare(model, [result]), [chosen]))
+    if rows:
+        write_text(rows, csv_text(records.rows_of(result), index=False))
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@with_flags(DATA, MODEL, SEARCH, FILE)
+def compare(
+    source: Source,
+    *,
+    flags: dict[str, Any],
+    formulation: Annotated[
+        list[str] | None, typer.Option("--formulation", "-f", metavar="NAME", help=f"{FORMULATION} Repeatable.")
+    ] = None,
+    solver: Annotated[list[str] | None, typer.Option(metavar="NAME", help=f"{SOLVER} Repeatable.")] = None,
+    json: Json = False,
+    report: Report = None,
+    table: Table = None,
+) -> None:
+    """Estimate a model in several ways, and print one table.
+
+    An estimator that fails shows why in its own column, and sets the exit code.
+
+    \b
+    Examples:
+      mpecdemand compare study.toml -f "MPEC(zeros=drop)" -f EZMPEC -f Bounds
+      mpecdemand compare study.toml -f MPEC --solver Ipopt --solver Pyomo
+      mpecdemand compare study.toml --table estimates.tex --report study.html
+    """
+    from mpecdemand.cli import records
+    from mpecdemand.cli.study import read_study
+    from mpecdemand.report import render_report
+
+    study = read_study(source, flags)
+    require_writable(study.inputs, report=report, table=table)
+    chosen = study.several("formulations", formulation, md.Formulation)
+    if not chosen:
+        raise InputError("Name the estimators, as in -f MPEC -f EZMPEC, or as `formulations` in [compare].")
+    routes, model = study.several("solvers", solver, md.Solver) or study.solver(None), study.model
+    say(f"Comparing estimators on {_extent(model)}")
+    with redirect_stdout(sys.stderr):
+        comparison = md.compare(model, chosen, solvers=routes, **study.search("fit", "compare"))
+    print_json(records.of_comparison(comparison)) if json else print_text(comparison)
+    if table:
+        write_table(table, comparison)
+    if report:
+        formulations = chosen.values() if isinstance(chosen, dict) else chosen
+        write_text(report, render_report(source.name, model, comparison, formulations))
+    if not comparison.converged:
+        refused = any(isinstance(error, InputError) for error in comparison.errors.values())
+        raise typer.Exit(BAD_INPUT if refused else NOT_CONVERGED)
+
+
+@with_flags(DATA, MODEL, FILE)
+def explain(
+    source: Source,
+    *,
+    flags: dict[str, Any],
+    formulation: OneFormulation = None,
+    latex: Annotated[bool, typer.Option("--latex", help="Print LaTeX, for mathematics mode.")] = False,
+    json: Json = False,
+) -> None:
+    """Print the program that an estimator solves, with its sizes.
+
+    \b
+    Examples:
+      mpecdemand explain study.toml -f EZMPEC
+      mpecdemand explain sales.csv --linear "1 + prices" --random "0 + prices" --latex
+    """
+    from mpecdemand.cli import records
+    from mpecdemand.cli.study import read_study
+
+    if latex and json:
+        raise InputError("Give --latex or --json, not both. The JSON holds the LaTeX too.")
+    study = read_study(source, flags)
+    chosen = study.formulation(formulation)
+    program = chosen.build(study.model)
+    if json:
+        print_json(records.of_program(repr(chosen), program))
+    else:
+        print_text(program.to_latex() if latex else program)
+
+
+@with_flags(DATA, MODEL, FILE)
+def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: Report = None) -> None:
+    """Diagnose the data, and say which estimators suit them.
+
+    With a model, the verdicts are about that model. Nothing is estimated.
+
+    \b
+    Examples:
+      mpecdemand check sales.csv --quantity units --size customers
+      mpecdemand check scanner.txt --market store,week --product brand --quantity sold
+      mpecdemand check study.toml --report data.html
+    """
+    from mpecdemand.cli import objects, records
+    from mpecdemand.cli.study import read_study
+    from mpecdemand.report import render_report
+    from mpecdemand.report.diagnosis import diagnose
+
+    study = read_study(source, flags)
+    require_writable(study.inputs, report=report)
+    diagnosis = diagnose(study.model if study.sections["model"] else study.data, objects.members(md.Formulation))
+    print_json(records.of_diagnosis(diagnosis)) if json else print_text(diagnosis)
+    if report:
+        write_text(report, render_report(source.name, diagnosis))
+
+
+def _extent(model: "md.Model") -> str:
+    return f"{len(model.data):,} rows in {len(model.data.markets):,} markets"

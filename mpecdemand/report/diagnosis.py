@@ -1,0 +1,111 @@
+"""What a data set holds, and which estimators can take it."""
+
+import inspect
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.data import Data
+from mpecdemand.diagnostics.zeros import ZeroDiagnosis, diagnose_zeros
+from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.model.model import Model
+
+WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A formulation with its default settings, and what stops it from declaring its program, if anything does."""
+
+    name: str
+    purpose: str
+    obstacle: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """(label, text) facts about the data, their zeros, and verdicts that were reached on the model named in `basis`."""
+
+    facts: tuple[tuple[str, str], ...]
+    zeros: ZeroDiagnosis
+    verdicts: tuple[Verdict, ...]
+    basis: str
+
+    def __repr__(self) -> str:
+        sections = [_aligned(self.facts), repr(self.zeros)]
+        suited = [(verdict.name, verdict.purpose) for verdict in self.verdicts if verdict.obstacle is None]
+        stopped: dict[str, list[str]] = {}
+        for verdict in self.verdicts:
+            if verdict.obstacle is not None:
+                stopped.setdefault(verdict.obstacle, []).append(verdict.name)
+        sections.append(f"These apply, judged on {self.basis}:\n{_aligned(suited, '  ') or '  None.'}")
+        if stopped:
+            reasons = (f"  {', '.join(names)}\n{_wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
+            sections.append("These need something more:\n" + "\n".join(reasons))
+        return "\n\n".join(sections)
+
+
+def diagnose(subject: Data | Model, formulations: Mapping[str, type]) -> Diagnosis:
+    """Describe the data, and ask each formulation to declare its program. Without a model, a plain logit stands in."""
+    data = subject if isinstance(subject, Data) else subject.data
+    model = subject if isinstance(subject, Model) else _stand_in(data)
+    basis = "this model" if model is subject else "a plain logit, since no model was given"
+    verdicts = tuple(_verdict(name, kind, model) for name, kind in formulations.items())
+    return Diagnosis(tuple(_facts(data)), diagnose_zeros(data), verdicts, basis)
+
+
+def _stand_in(data: Data) -> Model:
+    price = data.names.price
+    varies = price is not None and np.ptp(data.prices("A diagnosis")) > 0
+    return Model(data, linear=f"1 + `{price}`" if varies else "1", endogenous="", instruments="0")
+
+
+def _verdict(name: str, kind: type, model: Model) -> Verdict:
+    purpose = (inspect.getdoc(kind) or "").partition("\n")[0]
+    try:
+        kind().build(model)
+    except (InputError, SolveError) as error:
+        return Verdict(name, purpose, str(error))
+    return Verdict(name, purpose, None)
+
+
+def _facts(data: Data) -> list[tuple[str, str]]:
+    names, sales, table = data.names, data.sales, data.products
+    facts = [("Rows", f"{len(data):,}"), ("Markets", f"{len(data.markets):,}, by {' and '.join(names.market)}")]
+    if names.product is not None:
+        facts.append(("Products", f"{table[names.product].nunique():,}, by {names.product}"))
+    facts.append(("Products a market", _spread(data.product_counts)))
+    if names.firm is not None:
+        facts.append(("Firms", f"{table[names.firm].nunique():,}, by {names.firm}"))
+    facts.append(("Market size", "not given" if sales.sizes is None else _spread(sales.sizes)))
+    facts.append(("Outside share", "not known" if sales.shares is None else _spread(sales.shares.outside)))
+    if names.price is None:
+        facts.append(("Price", "no column is named as the price"))
+    elif len(prices := pd.to_numeric(table[names.price]).dropna()):
+        facts.append(("Price", f"{_spread(prices.to_numpy(float))}, in {names.price}"))
+    if len(gaps := table.columns[table.isna().any()]):
+        facts.append(("Missing values", listing((f"{name} ({table[name].isna().sum():,})" for name in gaps), 12)))
+    for label, people in ("Agents", data.agents), ("Consumers", data.consumers):
+        if people is not None:
+            traits = listing((name for name in people.table if name not in names.market), 12)
+            facts.append((label, f"{len(people.table):,} in {len(np.unique(people.market_of)):,} markets: {traits}"))
+    return facts
+
+
+def _spread(values: Array) -> str:
+    ends = values.min(), np.median(values), values.max()
+    low, middle, high = (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}" for value in ends)
+    return low if low == high else f"{low} to {high}, median {middle}"
+
+
+def _aligned(pairs: tuple[tuple[str, str], ...] | list[tuple[str, str]], indent: str = "") -> str:
+    width = max((len(label) for label, _ in pairs), default=0) + 2
+    return "\n".join(_wrapped(text, f"{indent}{label:<{width}}") for label, text in pairs)
+
+
+def _wrapped(text: str, lead: str) -> str:
+    return textwrap.fill(text, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)

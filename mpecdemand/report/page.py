@@ -1,0 +1,62 @@
+"""One HTML page that needs no other file, no script and no network."""
+
+from collections.abc import Iterable
+from importlib.resources import files
+from typing import Any
+
+from mpecdemand import __version__
+from mpecdemand.comparison import Comparison
+from mpecdemand.errors import InputError, SolveError
+from mpecdemand.evidence import TOLERANCE
+from mpecdemand.formulations.base import Formulation
+from mpecdemand.model.model import Model
+from mpecdemand.report.diagnosis import Diagnosis, diagnose
+from mpecdemand.results.summary import model_facts
+
+
+def render_report(
+    title: str,
+    subject: Model | Diagnosis,
+    comparison: Comparison | None = None,
+    formulations: Iterable[Formulation] = (),
+) -> str:
+    """Return the page for a diagnosis, or for a model with its estimates and the formulations that gave them."""
+    import jinja2
+
+    from mpecdemand.report import figures
+
+    diagnosis = subject if isinstance(subject, Diagnosis) else diagnose(subject, {})
+    context: dict[str, Any] = {
+        "title": title,
+        "version": __version__,
+        "diagnosis": diagnosis,
+        "long_tail": figures.image(diagnosis.zeros.plot(), "The rows and the sales, by how much a row sold."),
+        "comparison": comparison,
+    }
+    if isinstance(subject, Model) and comparison is not None:
+        results = comparison.results
+        caption = "Each estimator's point, confidence interval and estimated set."
+        plots = [figures.image(comparison.plot(), caption), figures.elasticity_spread(results)] if results else []
+        context |= {
+            "model": _description(subject),
+            "programs": {repr(one): _program(one, subject) for one in formulations},
+            "plots": list(filter(None, plots)),
+            "residuals": figures.residual_paths(results),
+            "tolerance": TOLERANCE,
+            "citations": list(dict.fromkeys(one.citation for one in results.values() if one.citation)),
+        }
+    # Every value is escaped, unless the template marks it as HTML that was escaped already.
+    engine = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    return engine.from_string(files(__package__).joinpath("page.html").read_text("utf-8")).render(context)
+
+
+def _description(model: Model) -> list[tuple[str, str]]:
+    given = [(name.capitalize(), str(value)) for name, value in model.arguments.items() if value not in (None, False)]
+    return list((dict(given) | dict(model_facts(model)[1:])).items())
+
+
+def _program(formulation: Formulation, model: Model) -> str:
+    try:
+        return str(formulation.build(model))
+    except (InputError, SolveError) as error:
+        return f"No program: {error}"
