@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
+from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 
 Interval = tuple[float, float]
@@ -55,7 +56,7 @@ def invert_test(
     values = np.unique(np.clip(np.concatenate([inner[0] - reach, inner, inner[-1] + reach]), *limits))
     # From the middle outwards, so that a test can start each solve from its last one.
     accepted = [v for v in sorted(values, key=lambda v: (v < inner[0], abs(v - inner[0]))) if checked(v) <= 0]
-    if not accepted:
+    if not (accepted := accepted or _between_rungs(checked, values, tolerance * step)):
         return EMPTY
     low, high = min(accepted), max(accepted)
     below, above = values[values < low], values[values > high]
@@ -80,7 +81,17 @@ def crossing(excess: Callable[[float], float], inside: float, outside: float, to
     return float(min(rejected, key=lambda value: abs(value - root)))
 
 
-def _ladder(far: float) -> np.ndarray:
+def _between_rungs(excess: Callable[[float], float], values: Array, tolerance: float) -> list[float]:
+    """Look for a small set beside the value that came closest, before calling the set empty."""
+    best = int(np.argmin([excess(value) for value in values]))
+    low, high = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
+    if low == high:
+        return []
+    least = minimize_scalar(lambda v: min(excess(v), 1e100), bounds=(low, high), options={"xatol": tolerance})
+    return [float(least.x)] if least.fun <= 0 else []
+
+
+def _ladder(far: float) -> Array:
     """Rungs are close where sets usually end, and sparse beyond."""
     rungs = np.array([0.5, 1, 1.5, 2, 3, 5, 8, 16, 64, 1e3])
     return np.append(rungs[rungs < far], far)

@@ -1,0 +1,141 @@
+"""The criterion of equations 5.7 and 5.11, for the sample and for its resamples.
+
+Every statistic weights the markets' moments. The sample gives each a weight of one, a subsample gives sqrt(T / b) to
+its members, and the bootstrap (5.14) gives a market drawn W times the weight W - 1 + sqrt(kappa / T).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError
+from mpecdemand.formulations.profiled.inequalities import Inequalities, Tangent
+from mpecdemand.inference.hinge import Hinge
+from mpecdemand.instruments.cubes import Cubes
+from mpecdemand.model.parameters import Parameters
+
+MOST_ENTRIES = 150_000_000
+# Below this share of non-zeros, sparse matrices pay for their overhead.
+SPARSE_BELOW = 0.05
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Sums over the cubes, scaled so that one unit of utility in every row gives a vector of length one.
+
+    Attributes:
+        unit_of: Each row's independent observation, a market or a cluster of them, numbered in time order.
+        row_weights: 1 / J for equation 4.16, or 1 for equation 4.18.
+        cube_weights: The square root of mu, scaled.
+        to_statistic: The factor that turns a sum of squared violations into T Q.
+    """
+
+    inequalities: Inequalities
+    cubes: Cubes
+    unit_of: Array
+    row_weights: Array
+    cube_weights: Array
+    to_statistic: float
+
+    @classmethod
+    def of(cls, inequalities: Inequalities, cubes: Cubes, unit_of: Array, row_weights: Array) -> "Moments":
+        """Scale the cubes' sums."""
+        squared_length = cubes.weights @ cubes.sums(row_weights) ** 2
+        cube_weights = np.sqrt(cubes.weights / squared_length)
+        return cls(inequalities, cubes, unit_of, row_weights, cube_weights, squared_length / (unit_of.max() + 1))
+
+    @property
+    def units(self) -> int:
+        """The number of independent observations, T."""
+        return int(self.unit_of.max()) + 1
+
+    @property
+    def noise(self) -> float:
+        """The expected squared length of the sums of independent standard normal shocks."""
+        return float(self.cube_weights**2 @ self.cubes.sums(self.row_weights**2))
+
+    @property
+    def coordinates(self) -> Parameters:
+        """Beta, the fixed effects and theta, in that order."""
+        model = self.inequalities.model
+        count = len(labels := model.effects.labels)
+        return model.beta + Parameters.unbounded(labels, np.zeros(count), np.ones(count)) + model.theta
+
+    def sums(self, columns: Array | sparse.sparray) -> Array | sparse.sparray:
+        """Return the sample's sums of each column."""
+        weighted = sparse.diags_array(self.row_weights) @ columns
+        return sparse.diags_array(self.cube_weights) @ self.cubes.sums(weighted)
+
+    def weighted_sums(self, values: Array, weights: Array, cubes: Array | None = None) -> Array:
+        """Return the sums of one value of each row, in all or some cubes, for each row of weights on the units."""
+        if len(weights) == 1:
+            sums = self.cube_weights * self.cubes.sums(values * self.row_weights * weights[0, self.unit_of])
+            return (sums if cubes is None else sums[cubes])[None]
+        rows = np.flatnonzero(values)
+        by_unit = self.sums(sparse.csr_array((values[rows], (rows, self.unit_of[rows])), (len(values), self.units)))
+        by_unit = by_unit if cubes is None else by_unit[cubes]
+        return weights @ (by_unit.T.toarray() if by_unit.nnz > SPARSE_BELOW * np.prod(by_unit.shape) else by_unit.T)
+
+
+class Criteria:
+    """One `Hinge` for each row of `weights`, in the coordinates divided by their scales. Call `move_to` first.
+
+    Where theta moves the two bounds differently, each cube has two rows: one for each side.
+    """
+
+    def __init__(self, moments: Moments, weights: Array) -> None:
+        model, cubes = moments.inequalities.model, len(moments.cubes)
+        self.moments, self.weights = moments, weights
+        self._sides = 1 if moments.inequalities.share_slopes else 2
+        dummies, every = sparse.csc_array(model.effects.dummies), np.arange(cubes)
+        reached = sparse.csc_array(moments.cubes.sums(dummies)).sorted_indices()
+        by_effect = np.split(reached.indices, reached.indptr[1:])[:-1]
+        used = [every] * len(model.beta) + by_effect + [every] * len(model.theta)
+        self._is_sparse = sum(map(len, used)) < SPARSE_BELOW * len(used) * cubes
+        used = used if self._is_sparse else [every] * len(used)
+        self._shape = len(used), self._sides * cubes
+        self._starts = np.append(0, self._sides * np.cumsum([len(rows) for rows in used])).astype(np.int32)
+        if (entries := len(weights) * (int(self._starts[-1]) + 2 * self._shape[1])) > MOST_ENTRIES:
+            raise InputError(
+                f"The resamples' moments need {entries:,} numbers, above the limit of {MOST_ENTRIES:,} that fits in "
+                "memory. Lower `r_max` or `draws`, or pass interact=False."
+            )
+        self._rows = np.concatenate([rows + side * cubes for rows in used for side in range(self._sides)], dtype="i4")
+        self._values = np.empty((len(weights), self._starts[-1]))
+        for k, column in enumerate(model.linear.values.T * model.beta.scale[:, None]):
+            self._fill(k, [moments.weighted_sums(column, weights)])
+        for k in range(len(model.beta), len(used) - len(model.theta)):
+            self._fill(k, [moments.weighted_sums(dummies[:, k - len(model.beta)].toarray(), weights, used[k])])
+        self._tangent: Tangent | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __getitem__(self, draw: int) -> Hinge:
+        values = self._values[draw]
+        if self._is_sparse:
+            columns = sparse.csr_array((values, self._rows, self._starts), self._shape)
+            return Hinge(columns, self._lower[draw], self._upper[draw])
+        return Hinge(values.reshape(self._shape), self._lower[draw], self._upper[draw])
+
+    def move_to(self, tangent: Tangent) -> None:
+        """Take the bounds, and their slopes in theta, from this tangent."""
+        if self._tangent is not None and tangent.lower is self._tangent.lower:
+            return
+        self._tangent, theta = tangent, self.moments.inequalities.model.theta
+        sides = tangent.lower, tangent.upper
+        for p, scale in enumerate(theta.scale):
+            slopes = [
+                self.moments.weighted_sums(-scale * side[:, 1 + p], self.weights) for side in sides[: self._sides]
+            ]
+            self._fill(self._shape[0] - len(theta) + p, slopes)
+        self._lower, self._upper = (self.moments.weighted_sums(side[:, 0], self.weights) for side in sides)
+        if self._sides == 2:
+            none = np.full_like(self._lower, np.inf)
+            self._lower, self._upper = np.hstack([self._lower, -none]), np.hstack([none, self._upper])
+
+    def _fill(self, column: int, by_side: list[Array]) -> None:
+        by_side = by_side * (self._sides // len(by_side))
+        self._values[:, self._starts[column] : self._starts[column + 1]] = np.hstack(by_side)

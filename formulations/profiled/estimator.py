@@ -1,0 +1,212 @@
+"""The formulation: its arguments, and the way from a model to confidence sets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_count, require_probability
+from mpecdemand.formulations.base import Formulation, normalise_signs
+from mpecdemand.formulations.profiled.confidence import Inversion
+from mpecdemand.formulations.profiled.criterion import Criteria, Moments
+from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
+from mpecdemand.formulations.profiled.inequalities import inequalities
+from mpecdemand.formulations.profiled.program import declare
+from mpecdemand.formulations.profiled.resamples import Resamples, independent_units, shrinking_bootstrap, subsampling
+from mpecdemand.formulations.profiled.space import Space, space_around
+from mpecdemand.formulations.profiled.statistic import Profile
+from mpecdemand.inference.intervals import Interval
+from mpecdemand.instruments.model_cubes import model_cubes
+from mpecdemand.model.model import Model
+from mpecdemand.results.sets import SetResult
+from mpecdemand.search import Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProfiledBounds(Formulation):
+    """Confidence sets that allow for zero sales and sampling error in shares, with the other parameters profiled out.
+
+    They hold whether or not the parameters are point identified. The result is a `SetResult`.
+
+    Args:
+        parameters: Names of parameters, or "mean_own_elasticity". By default, those that involve the price and the
+            elasticity or, with no price, every free parameter.
+        level: The confidence level. At 0.5 the set stands in for a point estimate.
+        epsilon: The least choice probability of any good, for the logit and the nested logit. By default, a
+            millionth of one sale in the largest market.
+        aggregation: "mean" averages the moments within a market (4.16), which allows the number of products to be
+            endogenous. "sum" adds them (4.18), as BLP does.
+        critical: "bootstrap" or "subsampling".
+        draws: The number of resamples.
+        block: For markets that are dependent over time, in the order of their ids: the length of a bootstrap block,
+            or of a subsample of consecutive markets.
+        shrinkage: The bootstrap's c in kappa = T / (c log T).
+        subsample: The size of a subsample of independent markets. By default, T to the power 2 / 3.
+        continuous: The continuous instruments, as in `Bounds`. So are `discrete`, `r_max`, `interact`, `projections`.
+    """
+
+    parameters: str | Sequence[str] | None = None
+    level: float = 0.95
+    epsilon: float | None = None
+    aggregation: str = "mean"
+    critical: str = "bootstrap"
+    draws: int = 500
+    block: int = 1
+    shrinkage: float = 0.5
+    subsample: int | None = None
+    continuous: str | None = None
+    discrete: str | None = None
+    r_max: int | None = None
+    interact: bool = True
+    projections: int | None = None
+
+    citation: ClassVar[str] = (
+        "Gandhi, Lu and Shi (2013), Estimating demand for differentiated products with error in market shares."
+    )
+
+    def __post_init__(self) -> None:
+        if self.parameters is not None:
+            names = [self.parameters] if isinstance(self.parameters, str) else self.parameters
+            if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+                raise InputError(f"`parameters` must be names, such as ['prices'], not {self.parameters!r}.")
+            object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
+        require_probability("level", self.level)
+        if self.epsilon is not None:
+            require_probability("epsilon", self.epsilon)
+        require_choice("aggregation", self.aggregation, ["mean", "sum"])
+        require_choice("critical", self.critical, ["bootstrap", "subsampling"])
+        require_choice("interact", self.interact, [True, False])
+        require_count("draws, at this level,", self.draws, least=int(np.ceil(1 / (1 - self.level) - 1e-9)))
+        require_count("block", self.block)
+        if not isinstance(self.shrinkage, Real) or not 0 < self.shrinkage < np.inf:
+            raise InputError(f"shrinkage must be a positive number, not {self.shrinkage!r}.")
+        if self.subsample is not None:
+            require_count("subsample", self.subsample, least=2)
+            if self.critical != "subsampling" or self.block > 1:
+                raise InputError("`subsample` needs critical='subsampling', and `block` takes its place when given.")
+
+    def build(self, model: Model) -> Program:
+        """Return the criterion's minimisation over every parameter. A test adds one restriction to it."""
+        return declare(model, self._moments(model))
+
+    def estimate(self, model: Model, search: Search) -> SetResult:
+        """Minimise the criterion, and search outwards from its minimiser for the ends of each set."""
+        quantities, moments = self._quantities(model), self._moments(model)
+        resamples = self._resamples(moments.units, search.seed)
+        criteria = Criteria(moments, resamples.weights)
+        best = search.best(partial(declare, moments=moments), model)
+        solution = best.solution
+        if not solution.converged:
+            raise SolveError(
+                f"The criterion's minimisation failed ({solution.evidence.status}), so the confidence sets are "
+                "unknown. Try another `start`, or more `starts`."
+            )
+        theta = normalise_signs(model, solution["theta"])
+        space = space_around(moments.inequalities, theta, search.seed)
+        x = np.concatenate([solution["beta"], solution.arrays.get("effects", []), theta]) / moments.coordinates.scale
+        intervals, limiting = _intervals(
+            quantities, partial(_interval, criteria, space, self.level, x), moments, search
+        )
+        return SetResult(
+            method=repr(self),
+            citation=self.citation,
+            model=model,
+            objective=solution.objective,
+            solves=(solution.evidence,),
+            solution=solution,
+            notes=(*moments.inequalities.notes, *best.notes, *_limit_notes(model, space, limiting)),
+            details=self._details(moments, resamples),
+            level=self.level,
+            quantities=quantities,
+            _intervals=np.array(intervals),
+        )
+
+    def _moments(self, model: Model) -> Moments:
+        bounds, data = inequalities(model, self.epsilon), model.data
+        cubes = model_cubes(
+            model,
+            self.continuous,
+            self.discrete,
+            r_max=self.r_max,
+            interact=self.interact,
+            projections=self.projections,
+        )
+        row_weights = 1 / data.product_counts[data.market_of] if self.aggregation == "mean" else np.ones(len(data))
+        return Moments.of(bounds, cubes, independent_units(model), row_weights)
+
+    def _resamples(self, units: int, seed: int) -> Resamples:
+        if self.critical == "bootstrap":
+            return shrinking_bootstrap(units, self.draws, self.block, self.shrinkage, seed)
+        return subsampling(units, self.draws, self.block if self.block > 1 else self.subsample, self.block > 1, seed)
+
+    def _quantities(self, model: Model) -> tuple[str, ...]:
+        names, free, tastes = np.array(model.parameters.names), model.parameters.free, model.tastes
+        if not free.any():
+            raise InputError("Every parameter is fixed, so there is no confidence set to find. Free one.")
+        if self.parameters is None:
+            price, priced = model.data.names.price, np.zeros(len(names), bool)
+            marks = np.append(model.linear.using(price), tastes.characteristics.using(price)[tastes.characteristic_of])
+            priced[: len(marks)] = marks
+            chosen = names[priced & free] if (priced & free).any() else names[free]
+            return (*chosen.tolist(), *[ELASTICITY] * has_elasticity(model))
+        for name in self.parameters:
+            require_choice("parameters", name, [*names.tolist(), ELASTICITY])
+            if name in names[~free]:
+                raise InputError(f"'{name}' is fixed, so it has no confidence set. Free it, or leave it out.")
+            if name == ELASTICITY and not has_elasticity(model):
+                raise InputError(
+                    f"A set for {ELASTICITY} needs the price among the `linear` terms, with a free coefficient. Ask "
+                    "for parameters instead."
+                )
+        return tuple(self.parameters)
+
+    def _details(self, moments: Moments, resamples: Resamples) -> tuple[tuple[str, str], ...]:
+        model = moments.inequalities.model
+        markets, unit_of = model.data.markets, moments.unit_of
+        units = "markets" if moments.units == len(markets) else f"clusters of {model.arguments['clusters']}"
+        if self.block > 1:
+            first_rows = np.unique(unit_of, return_index=True)[1]
+            units += f", in the order {listing(markets[model.data.market_of[first_rows]], 3)}"
+        return (
+            ("Bounds", moments.inequalities.description),
+            ("Instruments", moments.cubes.description),
+            ("Moments", f"the {self.aggregation} over each market's products"),
+            ("Critical values", f"{resamples.description}; the units are {units}"),
+        )
+
+
+def _interval(resamples: Criteria, space: Space, level: float, best: Array, quantity: str) -> tuple[Interval, Array]:
+    return Inversion(Profile(resamples.moments, space, quantity), resamples, level, best).interval()
+
+
+def _intervals(
+    quantities: tuple[str, ...], find: partial[tuple[Interval, Array]], moments: Moments, search: Search
+) -> tuple[list[Interval], Array]:
+    """Find each set. In the plain logit the elasticity is a multiple of the price's coefficient, and so is its set."""
+    model = moments.inequalities.model
+    sources = {name: (name, 1.0) for name in quantities}
+    if ELASTICITY in quantities and not len(model.theta):
+        c, _ = MeanElasticity(model).affine(np.empty(0), model.demand.log_odds(moments.inequalities.shares))
+        if len(used := np.flatnonzero(c)) == 1:
+            sources[ELASTICITY] = model.beta.names[used[0]], c[used[0]]
+    needed = list(dict.fromkeys(name for name, _ in sources.values()))
+    found = dict(zip(needed, search.map(find, needed, "Confidence sets"), strict=True))
+    intervals = [tuple(np.sort(factor * np.array(found[name][0]))) for name, factor in sources.values()]
+    return intervals, np.any([limiting for _, limiting in found.values()], axis=0)
+
+
+def _limit_notes(model: Model, space: Space, limiting: Array) -> list[str]:
+    ranges = [
+        f"{model.theta.names[p]} in [{space.lower[p]:.3g}, {space.upper[p]:.3g}]" for p in np.flatnonzero(limiting)
+    ]
+    if not ranges:
+        return []
+    return [
+        f"The search kept {listing(ranges)}, and an end that reached those limits is given as infinite. For a finite "
+        "one, bound the parameter with Model(bounds=...)."
+    ]

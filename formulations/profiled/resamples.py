@@ -1,0 +1,71 @@
+"""The weights that the bootstrap and subsampling give to markets (section 5.3 and appendix G)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError, listing
+from mpecdemand.inference.resampling import bootstrap_counts, run_counts, subsample_counts
+from mpecdemand.model.model import Model
+
+
+@dataclass(frozen=True)
+class Resamples:
+    """One row of weights for each resample, and how they were drawn."""
+
+    weights: Array
+    description: str
+
+
+def independent_units(model: Model) -> Array:
+    """Number each row's market in the order of the markets' ids, or its cluster where clusters hold whole markets."""
+    data = model.data
+    try:
+        order = data.markets.argsort()
+    except TypeError:
+        order = data.markets.map(str).argsort()
+    market_of = np.argsort(order)[data.market_of]
+    if model.cluster_of is None:
+        return market_of
+    pairs = np.unique(np.column_stack([market_of, model.cluster_of]), axis=0)
+    if len(pairs) == model.cluster_of.max() + 1:
+        return market_of
+    if len(pairs) > len(order):
+        raise InputError(
+            f"ProfiledBounds resamples whole markets, and the clusters of '{model.arguments['clusters']}' cut across "
+            f"markets {listing(data.markets[order[np.bincount(pairs[:, 0]) > 1]])}. Cluster by a column that is "
+            "constant in each market, or use `block` for dependence over time."
+        )
+    first_market = np.unique(pairs[:, 1], return_index=True)[1]
+    return np.argsort(np.argsort(first_market))[model.cluster_of]
+
+
+def shrinking_bootstrap(units: int, draws: int, block: int, shrinkage: float, seed: int) -> Resamples:
+    """Return the weights of equation 5.14, with kappa = T / (c log T)."""
+    if shrinkage * np.log(units) <= 1:
+        raise InputError(
+            f"With {units} independent markets and shrinkage={shrinkage:g}, kappa is at least T, so the bootstrap "
+            "shrinks nothing and no value could be rejected. Use more markets."
+        )
+    if 2 * block > units:
+        raise InputError(f"block={block} is more than half of the {units} independent markets. Shorten it.")
+    ratio = 1 / (shrinkage * np.log(units))
+    blocks = "" if block == 1 else f" in blocks of {block}"
+    return Resamples(
+        bootstrap_counts(units, draws, block, seed) - 1 + np.sqrt(ratio),
+        f"{draws:,} bootstrap draws of {units:,}{blocks}, kappa = {ratio * units:.4g}",
+    )
+
+
+def subsampling(units: int, draws: int, size: int | None, consecutive: bool, seed: int) -> Resamples:
+    """Return the weights that turn the statistic into a subsample's own."""
+    size = size or max(round(units ** (2 / 3)), 2)
+    if 2 * size > units:
+        raise InputError(
+            f"Subsamples of {size} are more than half of the {units} independent markets. Use more markets, or a "
+            "smaller `subsample` or `block`."
+        )
+    counts = (run_counts if consecutive else subsample_counts)(units, draws, size, seed)
+    kind = "runs" if consecutive else "subsamples"
+    return Resamples(counts * np.sqrt(units / size), f"{len(counts):,} {kind} of {size:,} among {units:,}")
