@@ -1,18 +1,64 @@
 """The result of EZ-MPEC."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import pandas as pd
+
+from mpecdemand.formulations.ezmpec.inference import ParameterTest, Statistic
+from mpecdemand.results.caveats import warn
 from mpecdemand.results.result import Result
+from mpecdemand.results.sets import SetResult
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class EZResult(Result):
-    """One minimiser of EZ-MPEC, and the range of all of them. It has no standard errors.
+    """One minimiser of EZ-MPEC, and the range of all of them. It has no standard errors: its inference is a test.
+
+    The test has bands of its own, which fail with probability `alpha`, by default half of 1 - `level`. The `options`
+    of its methods are `solver`, `starts`, `seed` and `jobs`, as in `fit`. A failed solve raises `SolveError`.
 
     Attributes:
         bounds: The kind of band, "binomial" or "hoeffding".
-        alpha: The chance that some choice probability lies outside its band.
+        alpha: The chance that some choice probability lies outside the estimator's bands.
     """
 
     bounds: str
     alpha: float
+
+    def test(
+        self, values: Mapping[str, float], level: float = 0.95, *, alpha: float | None = None, **options: Any
+    ) -> ParameterTest:
+        """Test that parameters have these values, such as `{"prices": -3}`, at the best values of the others."""
+        return Statistic.after(self, self.bounds, level, alpha).test(values, **options)
+
+    def confidence_set(
+        self,
+        level: float = 0.95,
+        *,
+        parameters: str | Sequence[str] | None = None,
+        alpha: float | None = None,
+        **options: Any,
+    ) -> SetResult:
+        """Return the projections of the values that `test` accepts, at two solves for each of the `parameters`."""
+        return Statistic.after(self, self.bounds, level, alpha).confidence_set(parameters, **options)
+
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        parameters: str | Sequence[str] | None = None,
+        alpha: float | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Return the `lower` and `upper` ends of `confidence_set`, which hold jointly.
+
+        An unbounded end is infinite. An empty set gives NaN, with a warning that the model is rejected.
+        """
+        accepted = self.confidence_set(level, parameters=parameters, alpha=alpha, **options)
+        if accepted.rejected:
+            warn(f"The model is rejected: the {100 * level:g}% confidence set is empty.")
+        for note in accepted.notes:
+            warn(note)
+        return accepted.conf_int()
