@@ -1,0 +1,43 @@
+"""Markets that differ only in their prices, for the nonparametric bounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from mpecdemand.arrays import Array
+from mpecdemand.data import Data
+from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.model.model import Model
+
+# Two equally common types of consumer, who disagree about which products are good.
+TYPES = np.array([[2.5, 0.5], [1.0, 2.0]])
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonValuations(Design):
+    """Valuations are a type's means plus extreme-value noise, in every market. Prices are uniform on [0.5, 3.5].
+
+    No parametric model is true here, so the sample's `truth` is empty: use `shares` and the model's `data`.
+    """
+
+    markets: int = 20
+    products: int = 2
+    consumers: int = 500
+
+    def shares(self, prices: Array) -> Array:
+        """Return the true choice probabilities at price vectors in the last axis, with the outside good's last."""
+        utilities = TYPES[:, np.arange(self.products) % 2] - np.asarray(prices, float)[..., None, :]
+        return softmax(np.concatenate([utilities, np.zeros_like(utilities[..., :1])], axis=-1), axis=-1).mean(axis=-2)
+
+    def simulate(self, seed: Seed = 0) -> Sample:
+        """Draw one data set. The same seed gives the same one."""
+        generator = np.random.default_rng(seed)
+        prices = generator.uniform(0.5, 3.5, (self.markets, self.products))
+        market, product = np.indices(prices.shape)
+        columns = {"market_ids": market, "product_ids": product, "prices": prices}
+        columns["quantity"] = generator.multinomial(self.consumers, self.shares(prices))[:, :-1]
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+        data = Data(table, quantity="quantity", size=self.consumers)
+        return Sample(Model(data, linear="1 + prices", endogenous=""), pd.Series(dtype=float))
