@@ -1,0 +1,120 @@
+"""CLEER: the likelihood of consumers and shares, and the product moments, in one objective (equation 5)."""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.likelihood import ProfiledLikelihood
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError, require_choice
+from mpecdemand.formulations import gmm
+from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
+from mpecdemand.formulations.likelihood.inference import Reach
+from mpecdemand.formulations.likelihood.observations import (
+    Observations,
+    all_choices,
+    check_sampling,
+    mixed_data,
+)
+from mpecdemand.formulations.likelihood.optimal import optimal_basis
+from mpecdemand.formulations.likelihood.terms import consumer_term, market_term, objective_scale
+from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
+from mpecdemand.formulations.mpec import gmm_moments
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class CLEER(Likelihood):
+    """Maximise the likelihood of the sampled choices and of the sales, less half the GMM objective in xi.
+
+    It needs the market size. Any market, or all, may lack sampled consumers.
+
+    Args:
+        steps: 1 for the weights inv(Z'Z), or 2 for a second, efficiently weighted step.
+        zeros: "error" keeps zero sales if the moments hold their deltas finite, and refuses them otherwise. "drop"
+            leaves them out.
+        integration: The rule for a sampled consumer's unobserved tastes. By default the model's, or else 11 nodes a
+            dimension in up to three dimensions and Sobol(1024) in more.
+        check_integration: Measure how far finer rules would move the estimates, and warn if it matters.
+        sampling: For a sample selected on demographics, the agents' column with the probability of being sampled.
+            A random sample, or one selected on choice, needs none.
+        optimal_instruments: Use the feasible optimal instruments (equation 23) in the second step.
+        cheap: Let the likelihood alone choose delta, given theta (equation 63). It cannot keep zeros.
+    """
+
+    sampling: str | None = None
+    optimal_instruments: bool = False
+    cheap: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_sampling(self.sampling)
+        require_choice("optimal_instruments", self.optimal_instruments, [False, True])
+        require_choice("cheap", self.cheap, [False, True])
+        if self.optimal_instruments and self.steps == 1:
+            raise InputError("Optimal instruments are estimated from a first step. Pass steps=2.")
+
+    def declare(self, model: Model, observed: Observations, basis: Array, start: Array) -> Program:
+        """Return the program for the weighted instruments `basis`, with delta starting at `start`."""
+        program, rows = Program("CLEER"), model.data.row_labels
+        theta = program.parameters("theta", model.theta)
+        if self.cheap:
+            assert observed.counts is not None
+            system, first = observed.counted.demand, model.theta.start
+            atom = ProfiledLikelihood(system, observed.counts, observed.sample, first, start)
+            meanings = ["the mean utilities that maximise the likelihood, given theta", "the log-likelihood there"]
+            likeliest, log_L = program.apply(atom, [theta], ["likeliest", "log_L"], meanings)
+            delta = program.define("delta", likeliest, rows)
+        else:
+            delta = program.variables("delta", rows, start=start)
+            log_L = consumer_term(program, observed, theta, delta) + market_term(program, observed, theta, delta)
+        g, at_start = gmm_moments(program, model, delta, basis, start)
+        if not self.cheap:
+            moments, g = g, program.variables("g", len(at_start), start=at_start)
+            program.constrain("moments", g - moments, equals=0)
+        program.minimize(ca.sumsqr(g) / 2 - log_L, scale=objective_scale(observed))
+        return program
+
+    def observe(self, model: Model) -> Observations:
+        """Return the data of the likelihood, or refuse them."""
+        choices, notes = all_choices(model.data, "CLEER"), tuple[str, ...]()
+        if self.zeros == "drop" or self.cheap:
+            model, notes = without_zeros(model, *choices, self.zeros, "The cheap CLEER")
+        elif found := describe_zeros(model.data, *choices):
+            _require_finite(model, model.instrument_basis, "instruments")
+            notes = (f"Only the product moments keep some deltas finite, which can bias the estimates: {found}.",)
+        return mixed_data(model, self.integration, self.sampling, "CLEER", notes)
+
+    def finish(self, observed: Observations, first: Solution, search: Search) -> Fitted:
+        """Solve again with efficient weights (section 4.6), if they can matter."""
+        model, reach = observed.model, Reach.THETA if self.cheap else Reach.DELTA
+        beta = first["beta"] if len(model.beta) else np.empty(0)
+        fitted = Fitted((first,), beta, model.instrument_basis, reach)
+        overidentified = len(model.instruments) > model.beta.free.sum()
+        if self.steps == 1 or not first.converged or not (overidentified or self.optimal_instruments):
+            return fitted
+        theta, delta = first["theta"], first["delta"]
+        if self.optimal_instruments:
+            basis = optimal_basis(observed, beta, theta, delta)
+            _require_finite(model, basis, "optimal instruments")
+        else:
+            basis = gmm.efficient_basis(model, model.xi(delta, beta))
+        moved = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+        # The moments are on a new scale, so they start afresh.
+        shared = replace(first, arrays={name: values for name, values in first.arrays.items() if name != "g"})
+        second = search.solve(self.declare(moved, observed, basis, delta).start_from(shared, multipliers=True))
+        return Fitted((first, second), second["beta"] if len(beta) else beta, basis, reach, efficient=not self.cheap)
+
+
+def _require_finite(model: Model, basis: Array, instruments: str) -> None:
+    choices = all_choices(model.data, "CLEER")
+    if (found := describe_zeros(model.data, *choices)) and can_diverge(model, basis, *choices):
+        spare = basis.shape[1] - int(model.beta.free.sum())
+        raise InputError(
+            f"There are more zeros than CLEER can bear: {found}. With {max(spare, 0)} more {instruments} than linear "
+            f"parameters, some delta can go to infinity at no cost. Pass zeros='drop', which selects on xi. {OTHERS}"
+        )

@@ -1,0 +1,171 @@
+"""What a likelihood is fitted to: the sampled consumers, and the counts of everyone else."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.data import Data
+from mpecdemand.data.columns import numbers, rows
+from mpecdemand.data.people import OUTSIDE, Agents
+from mpecdemand.data.sales import Shares
+from mpecdemand.demand.consumers import ConsumerSample, group_consumers
+from mpecdemand.demand.counts import Counts
+from mpecdemand.demand.system import DemandSystem
+from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.model.draws import Draws, build_draws
+from mpecdemand.model.integration import Integration, Quadrature, Sobol
+from mpecdemand.model.model import Model
+
+# Shares that were rounded to be saved give counts that are a little off.
+ROUNDING = 0.02
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The data of a likelihood, on the rows that it keeps.
+
+    Attributes:
+        model: The model on those rows.
+        counted: The same model, with the draws of the consumers in `counts`.
+        sample: The sampled consumers, if there are any.
+        counts: The consumers who enter through the market shares, if any do.
+        shares: Positive shares close to the data's, to start from.
+    """
+
+    model: Model
+    counted: Model
+    sample: ConsumerSample | None
+    counts: Counts | None
+    shares: Shares
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sampled(self) -> int:
+        """The number of sampled consumers."""
+        return 0 if self.sample is None else int(sum(group.counts.sum() for group in self.sample.groups))
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether the sample can say anything of theta: choices without demographics are only shares again."""
+        return self.sample is not None and bool(len(self.model.tastes.demographics))
+
+
+def sampled_choices(data: Data) -> tuple[Array, Array]:
+    """Count the sampled consumers who chose each row, and each market's outside good."""
+    if data.consumers is None:
+        return np.zeros(len(data)), np.zeros(len(data.markets))
+    chosen, market_of = data.consumers.chosen_row, data.consumers.market_of
+    inside = np.bincount(chosen[chosen != OUTSIDE], minlength=len(data))
+    return inside.astype(float), np.bincount(market_of[chosen == OUTSIDE], minlength=len(data.markets)).astype(float)
+
+
+def all_choices(data: Data, method: str) -> tuple[Array, Array]:
+    """Count the same among all consumers, and refuse a sample that cannot be part of them."""
+    sizes = data.sizes(method)
+    inside, outside = data.sales.amounts, data.shares(method).outside * sizes
+    sampled, sampled_outside = sampled_choices(data)
+    remedy = "The sample is part of the market: correct the sales, the market size or the consumers' choices."
+    if (over := sampled > inside + ROUNDING).any():
+        first = np.argmax(over)
+        raise InputError(
+            f"More sampled consumers bought than there are sales in {rows(data.products, over)} of the products table "
+            f"(the first has {sampled[first]:,.0f} buyers and sales of {inside[first]:.6g}). {remedy}"
+        )
+    if (over := sampled_outside > outside + ROUNDING * data.product_counts).any():
+        first = np.argmax(over)
+        raise InputError(
+            f"More sampled consumers chose the outside good than the sales leave room for in markets "
+            f"{listing(data.markets[over])} (the first has {sampled_outside[first]:,.0f} against "
+            f"{outside[first]:.6g}). {remedy}"
+        )
+    return inside, outside
+
+
+def positive_shares(data: Data, inside: Array, outside: Array) -> Shares:
+    """Return the shares of these counts, with half a consumer in place of each zero."""
+    inside, outside = np.where(inside > 0, inside, 0.5), np.where(outside > 0, outside, 0.5)
+    totals = data.market_totals(inside) + outside
+    return Shares(inside / totals[data.market_of], outside / totals)
+
+
+def unsampled_counts(data: Data, method: str) -> Counts:
+    """Subtract the sample from the market, so that nobody counts twice (equation 8)."""
+    everyone = all_choices(data, method)
+    inside, outside = (np.maximum(a - b, 0) for a, b in zip(everyone, sampled_choices(data), strict=True))
+    return Counts(inside, outside, data.market_totals(inside) + outside, positive_shares(data, *everyone))
+
+
+def consumer_sample(model: Model, rule: Integration | None) -> ConsumerSample | None:
+    """Return the sampled consumers, with `rule`, the model's, or by default the paper's 11 nodes a dimension."""
+    consumers, demographics = model.data.consumers, model.tastes.demographics
+    if consumers is None or not len(consumers.table):
+        return None
+    for name in sorted(set().union(*demographics.sources) - set(consumers.table.columns)):
+        raise InputError(
+            f"The demographic '{name}' is in the agents table but not in the consumers table. Add it there, or remove "
+            f"it from `interactions`. {suggestion(name, consumers.table.columns)}"
+        )
+    values = demographics.evaluate(consumers.table, "consumers")
+    rule = rule or model.integration or (Quadrature(11) if model.tastes.dimensions <= 3 else Sobol(1024))
+    groups = group_consumers(model.demand, consumers.market_of, consumers.chosen_row, values)
+    return ConsumerSample(model.demand, groups, rule)
+
+
+def outside_the_sample(model: Model, sampling: str | None) -> Model:
+    """Weight each agent by the chance of not being sampled (appendix A.2)."""
+    if sampling is None:
+        return model
+    data, agents = model.data, model.data.agents
+    if agents is None or data.consumers is None:
+        raise InputError(f"sampling='{sampling}' needs both tables. Pass Data(..., agents=..., consumers=...).")
+    chance = numbers(agents.table, sampling, "agents")
+    if (bad := (chance < 0) | (chance > 1)).any():
+        raise InputError(
+            f"Column '{sampling}' of the agents table must be the probability of being sampled, and is outside [0, 1] "
+            f"in {rows(agents.table, bad)}. Give sampled consumers over all consumers, for each agent's kind."
+        )
+    fraction, sizes = np.bincount(agents.market_of, agents.weights * chance), data.sizes("`sampling`")
+    implied, sampled = fraction * sizes, np.bincount(data.consumers.market_of, minlength=len(sizes))
+    # A sample has a binomial size, and the agents are only a sample of the market themselves.
+    if (off := np.abs(implied - sampled) > 6 * np.sqrt(implied) + 0.25 * implied + 1).any():
+        raise InputError(
+            f"The probabilities in '{sampling}' do not fit the size of the sample in markets "
+            f"{listing(data.markets[off])} (the first implies {implied[off][0]:,.0f} consumers and has "
+            f"{sampled[off][0]:,}). Give sampled consumers over all consumers, and 0 in a market with no sample."
+        )
+    rest = (1 - fraction)[agents.market_of]
+    weights = np.divide(agents.weights * (1 - chance), rest, out=agents.weights.copy(), where=rest > 1e-9)
+    counted = copy.copy(model)
+    counted.data = copy.copy(data)
+    counted.data.agents = replace(agents, weights=weights)
+    return with_draws(counted, draws_by(counted, model.integration))
+
+
+def draws_by(model: Model, rule: Integration | None) -> Draws:
+    """Return the draws that the model would have under this rule."""
+    agents: Agents | None = model.data.agents
+    demographics = np.empty((0, 0)) if agents is None else model.tastes.demographics.evaluate(agents.table, "agents")
+    return build_draws(len(model.data.markets), model.tastes.dimensions, rule, agents, demographics)
+
+
+def with_draws(model: Model, draws: Draws) -> Model:
+    """Return the model with its shares integrated over other draws."""
+    other = copy.copy(model)
+    other.draws, other.demand = draws, DemandSystem(model.data.market_of, model.tastes, draws, model.nest_of)
+    return other
+
+
+def check_sampling(sampling: object) -> None:
+    """Refuse anything but a column's name or None."""
+    if not isinstance(sampling, str | None):
+        raise InputError(f"`sampling` must be the name of a column of the agents, not {sampling!r}.")
+
+
+def mixed_data(
+    model: Model, rule: Integration | None, sampling: str | None, method: str, notes: tuple[str, ...]
+) -> Observations:
+    """Return the sample, and the counts of the consumers outside it."""
+    counts, sample = unsampled_counts(model.data, method), consumer_sample(model, rule)
+    return Observations(model, outside_the_sample(model, sampling), sample, counts, counts.shares, notes)

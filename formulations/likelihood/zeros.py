@@ -1,0 +1,62 @@
+"""Goods that nobody chose. The likelihood alone sends their utilities to minus infinity (appendix I)."""
+
+import numpy as np
+from scipy import sparse
+
+from mpecdemand.arrays import Array
+from mpecdemand.data import Data
+from mpecdemand.data.columns import rows
+from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.model.model import Model
+
+OTHERS = "EZMPEC, Bounds and ProfiledBounds are made for zeros."
+
+
+def describe_zeros(data: Data, inside: Array, outside: Array, who: str = "nobody") -> str:
+    """Name the rows and the outside goods with a count of zero. The text is empty if there are none."""
+    unsold, sold_out, found = inside == 0, outside == 0, []
+    if unsold.any():
+        found.append(f"{who} chose {unsold.sum():,} of the {len(data):,} products ({rows(data.products, unsold)})")
+    if sold_out.any():
+        found.append(f"{who} chose the outside good in markets {listing(data.markets[sold_out])}")
+    return " and ".join(found)
+
+
+def without_zeros(
+    model: Model, inside: Array, outside: Array, zeros: str, method: str, who: str = "nobody"
+) -> tuple[Model, tuple[str, ...]]:
+    """Refuse those rows and markets, or return the model without them and a note that says so."""
+    if not (found := describe_zeros(model.data, inside, outside, who)):
+        return model, ()
+    if zeros == "error":
+        raise InputError(
+            f"{method} has no finite delta for a good that is never chosen, and {found}. Pass zeros='drop', which "
+            f"selects on xi. CLEER can bear a few zeros in sales, and any number in the sample. {OTHERS}"
+        )
+    keep = (inside > 0) & (outside > 0)[model.data.market_of]
+    if not keep.any():
+        raise InputError(f"Dropping zeros leaves no rows: {found}. Check the sales, the sizes and the sample.")
+    return model.subset(keep), (f"{np.sum(~keep):,} rows were dropped, which selects on xi: {found}.",)
+
+
+def can_diverge(model: Model, basis: Array, inside: Array, outside: Array) -> bool:
+    """Whether delta can run off for ever at no cost in the moments, which is one linear program.
+
+    The likelihood rises as an unsold row falls, and as a market with no outside buyer rises as a whole.
+    """
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    size, beta = len(model.data), model.beta
+    markets = sparse.csr_array((np.ones(size), (model.data.market_of, np.arange(size))))
+    moves = np.vstack([-basis[inside == 0], (markets @ basis)[outside == 0]])
+    if not len(moves):
+        return False
+    # Measured in standard deviations of the instruments, the solver's tolerances mean the same on any data.
+    changes = np.hstack([moves.T, -(basis.T @ model.linear.values) * beta.scale]) / np.sqrt(np.mean(basis**2))
+    lower = np.append(np.zeros(len(moves)), np.where(np.isfinite(beta.lower), 0, -np.inf))
+    upper = np.append(np.ones(len(moves)), np.where(np.isfinite(beta.upper), 0, np.inf))
+    cost = np.append(-np.ones(len(moves)), np.zeros(len(beta)))
+    answer = milp(cost, constraints=LinearConstraint(changes, 0, 0), bounds=Bounds(lower, upper))
+    if not answer.success:
+        raise SolveError(f"The linear program that looks for infinite estimates failed: {answer.message}")
+    return bool(answer.fun < -0.5)
