@@ -1,6 +1,7 @@
 """The products, agents and consumers of a study, checked once and kept in the user's order."""
 
 import copy
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import column, groups, numbers, rows
 from mpecdemand.data.ids import match_ids
-from mpecdemand.data.names import respellings, words
+from mpecdemand.data.names import key, respellings, words
 from mpecdemand.data.people import OUTSIDE, Agents, Consumers, read_agents, read_consumers
 from mpecdemand.data.reading import Source, read_table
 from mpecdemand.data.sales import Sales, Shares, read_sales
@@ -75,6 +76,7 @@ class Data:
         optional = [name for name in (price or "prices", size) if isinstance(name, str)]
         table = read_table(products, "products", ids, [*market, quantity or share or "shares"], optional)
         self.products = table
+        _require_markets(table, market)
         self.market_of, self.markets = groups(table, market)
         sales_column = _sales_column(table, share, quantity)
         self.names = ColumnNames(
@@ -96,6 +98,7 @@ class Data:
         self.consumers: Consumers | None = None
         if agents is not None:
             people = read_table(agents, "agents", market, market, ["weights"])
+            _doubt_equal_weights(people)
             self.agents = read_agents(people, market, self.markets, importance_weights)
         if consumers is not None:
             sample = read_table(consumers, "consumers", [*market, "choice"])
@@ -244,6 +247,26 @@ def _market_columns(market: Any) -> tuple[str, ...]:
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise InputError(f"`market` must be a column's name, or a list of different names, not {market!r}.")
     return names
+
+
+def _require_markets(table: pd.DataFrame, names: Sequence[str]) -> None:
+    for name in names:
+        if name not in table.columns:
+            raise InputError(
+                f"The products table has no column '{name}'. Name the columns that identify a market with "
+                f"market='...'. {suggestion(name, table.columns)}"
+            )
+
+
+def _doubt_equal_weights(agents: pd.DataFrame) -> None:
+    """Weights under another name would be passed over, and every agent would count the same."""
+    alike = [name for name in agents.columns if key(name) in ("weight", "wt", "wgt", "pweight")]
+    if alike and "weights" not in agents.columns:
+        warnings.warn(
+            f"The agents count equally, since their table has no column 'weights'. If '{alike[0]}' holds their "
+            "weights, rename it.",
+            stacklevel=3,
+        )
 
 
 def _require_names(**arguments: Any) -> None:

@@ -3,7 +3,6 @@
 import base64
 import io
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mpecdemand.comparison import Comparison
 from mpecdemand.escaping import escape_plot
 from mpecdemand.evidence import TOLERANCE
-from mpecdemand.results.outcome import Outcome
 from mpecdemand.results.result import Result
 
 SIZE = 7.5, 3.2
@@ -38,8 +37,9 @@ def image(figure: Figure, caption: str) -> Image:
     return Image("data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode(), caption)
 
 
-def residual_paths(results: Mapping[str, Outcome]) -> Image | None:
+def residual_paths(comparison: Comparison) -> Image | None:
     """Draw the solver's residuals at each iteration of each result's last solve."""
+    results = comparison.results
     paths = {label: one.solution.iterations() for label, one in results.items() if one.solution is not None}
     paths = {label: path for label, path in paths.items() if len(path) > 2 and set(RESIDUALS) <= set(path)}
     if not paths:
@@ -47,7 +47,7 @@ def residual_paths(results: Mapping[str, Outcome]) -> Image | None:
     figure = Figure(SIZE, layout="constrained")
     for panel, residual in zip(figure.subplots(1, 2, sharey=True), RESIDUALS, strict=True):
         lines = [
-            panel.semilogy(path[residual].clip(lower=SMALLEST_RESIDUAL), color=_colour(label, results))[0]
+            panel.semilogy(path[residual].clip(lower=SMALLEST_RESIDUAL), color=_colour(label, comparison))[0]
             for label, path in paths.items()
         ]
         panel.axhline(TOLERANCE, color="0.4", linestyle="--", linewidth=1)
@@ -58,11 +58,11 @@ def residual_paths(results: Mapping[str, Outcome]) -> Image | None:
     return image(figure, "The residuals that the solver reported in the last solve. The dashed line is the tolerance.")
 
 
-def elasticity_spread(results: Mapping[str, Outcome]) -> Image | None:
+def elasticity_spread(comparison: Comparison) -> Image | None:
     """Draw the distribution of the own-price elasticities of each converged point estimate."""
     points = {
         label: one.own_elasticities().dropna()
-        for label, one in results.items()
+        for label, one in comparison.results.items()
         if isinstance(one, Result) and one.converged and "estimate" in one.elasticity_summary()
     }
     points = {label: values for label, values in points.items() if len(values)}
@@ -71,7 +71,7 @@ def elasticity_spread(results: Mapping[str, Outcome]) -> Image | None:
     figure = Figure(SIZE, layout="constrained")
     panel, percent = figure.subplots(), np.linspace(1, 99, 197)
     lines = [
-        panel.plot(np.percentile(values, percent), percent, color=_colour(label, results))[0]
+        panel.plot(np.percentile(values, percent), percent, color=_colour(label, comparison))[0]
         for label, values in points.items()
     ]
     panel.set(xlabel="Own-price elasticity", ylabel="Percent of rows below", ylim=(0, 100))
@@ -81,8 +81,9 @@ def elasticity_spread(results: Mapping[str, Outcome]) -> Image | None:
     return image(figure, "Own-price elasticities at the point estimates, from the 1st to the 99th percentile of rows.")
 
 
-def _colour(label: str, results: Mapping[str, Outcome]) -> str:
-    return f"C{list(results).index(label) % 10}"
+def _colour(label: str, comparison: Comparison) -> str:
+    """The colour of the same estimator in the plot of coefficients."""
+    return f"C{comparison.to_frame().columns.get_loc(label) % 10}"
 
 
 def _legend(figure: Figure, lines: list, labels: list[str]) -> None:

@@ -36,12 +36,12 @@ def render_report(
     if isinstance(subject, Model) and comparison is not None:
         results = comparison.results
         caption = "Each estimator's point, confidence interval and estimated set."
-        plots = [figures.image(comparison.plot(), caption), figures.elasticity_spread(results)] if results else []
+        plots = [figures.image(comparison.plot(), caption), figures.elasticity_spread(comparison)] if results else []
         context |= {
             "model": _description(subject),
             "programs": {repr(one): _program(one, subject) for one in formulations},
             "plots": list(filter(None, plots)),
-            "residuals": figures.residual_paths(results),
+            "residuals": figures.residual_paths(comparison),
             "tolerance": TOLERANCE,
             "citations": list(dict.fromkeys(one.citation for one in results.values() if one.citation)),
         }

@@ -20,6 +20,8 @@ from mpecdemand.errors import InputError
 SPACES = " "
 SEPARATORS = "\t", ";", "|", ",", SPACES
 REMEDY = "Correct it, or set File(..., separator=...) or File(..., header=...)."
+# Older parsers keep 17 digits, leading zeros included, and so read a very small share as zero.
+EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 @dataclass(frozen=True)
@@ -130,13 +132,14 @@ def _parse(raw: bytes, sample: Sample, width: int, native: set[int], mark: str) 
                 sep=r"\s+" if sample.separator == SPACES else sample.separator,
                 names=range(width),
                 index_col=False,
-                dtype={position: "category" for position in range(width) if position not in native},
+                dtype={position: object for position in range(width) if position not in native},
                 decimal=mark,
                 keep_default_na=False,
                 na_values=[""],
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 low_memory=False,
+                **EXACT,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         stream.seek(start)
