@@ -1,6 +1,7 @@
-"""The demand system at given parameters, and how its shares respond to prices."""
+"""The demand system at given parameters, at the observed attributes or at others."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,54 +9,176 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.attributes import DependentTerms
+from mpecdemand.counterfactuals.probit import Probit
+from mpecdemand.data.columns import numbers
 from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
-from mpecdemand.errors import InputError
+from mpecdemand.errors import InputError, listing, suggestion
 from mpecdemand.model.model import Model
 
+LINKS: dict[str, Callable[[Chunk, Array, Array], Logit]] = {"logit": choices, "probit": Probit}
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class FittedDemand:
-    """A model with values for beta, theta and delta."""
+    """A model with values for beta, theta and the observed delta. NaN marks a parameter with no point estimate.
+
+    `changes` replaces columns of the products, holding the demand shocks and the fixed effects as they are.
+    """
 
     model: Model
     beta: Array
     theta: Array
     delta: Array
+    link: str = "logit"
+    changes: Mapping[str, Array] = field(default_factory=dict)
+    _dependents: dict[frozenset[str], tuple[DependentTerms, DependentTerms]] = field(default_factory=dict)
 
-    def elasticities(self, market: Any) -> pd.DataFrame:
-        """Return a market's price elasticities: of the row's share, in the column's price."""
-        data = self.model.data
-        chunk = self.model.demand.chunk_of(data.find_market(market))
-        order = np.argsort(chunk.rows[0])
-        rows = chunk.rows[0, order]
-        table = self.price_responses(chunk)[0][np.ix_(order, order)] * self._prices[rows]
-        labels = (
-            data.products.index[rows] if data.names.product is None else data.products[data.names.product].iloc[rows]
+    def changed(self, changes: Mapping[str, Array]) -> "FittedDemand":
+        """Return the demand once these columns of the products are replaced."""
+        return replace(self, changes={**self.changes, **changes}) if changes else self
+
+    def at_prices(self, prices: Array) -> "FittedDemand":
+        """Return the demand at other prices."""
+        return self.changed({self.price: prices})
+
+    @property
+    def price(self) -> str:
+        """The name of the price."""
+        return self.model.data.require("price", "Computing price effects")
+
+    def column(self, name: str) -> Array:
+        """Return a numeric column of the products, as it now stands."""
+        return self.changes[name] if name in self.changes else numbers(self.model.data.products, name)
+
+    def point(self, chunk: Chunk) -> Logit:
+        """Return the choices in a chunk of markets."""
+        delta, characteristics = self._utilities
+        if characteristics is not None:
+            chunk = replace(chunk, x=np.concatenate([characteristics[chunk.rows], chunk.x[:, -1:]], axis=1))
+        with np.errstate(all="ignore"):
+            return LINKS[self.link](chunk, self.theta, delta[chunk.rows])
+
+    def map(self, function: Callable[[Logit], Array]) -> list[Array]:
+        """Call a function on the choices in every chunk."""
+        _ = self._utilities
+        return self.model.demand.map(lambda chunk: function(self.point(chunk)))
+
+    def by_row(self, function: Callable[[Logit], Array]) -> Array:
+        """Gather a function's (M, J) values in the order of the rows."""
+        return self.model.demand.by_row(self.map(function))
+
+    def by_market(self, function: Callable[[Logit], Array]) -> Array:
+        """Gather a function's (M,) values in the order of the markets."""
+        values = np.empty(len(self.model.data.markets))
+        values[np.concatenate([chunk.markets for chunk in self.model.demand.chunks])] = np.concatenate(
+            self.map(function)
         )
-        return pd.DataFrame(table, pd.Index(labels), pd.Index(labels))
+        return values
+
+    def shares(self) -> Array:
+        """Return each row's share."""
+        return np.exp(self.by_row(lambda point: point.log_shares[:, :-1]))
+
+    def slopes(self, name: str) -> tuple[Array, Array]:
+        """Differentiate delta, and the characteristics with varying coefficients, in a row's own value of a column."""
+        if name not in self._slopes:
+            linear, varying = self._dependent(frozenset([name]))
+            of_characteristics = np.zeros((len(self.delta), len(varying.marks)))
+            of_characteristics[:, varying.marks] = varying.slopes(name, self.changes)
+            self._slopes[name] = linear.slopes(name, self.changes) @ self._known_beta(linear), of_characteristics
+        return self._slopes[name]
+
+    def marginal_utility(self, name: str) -> Callable[[Logit], Array]:
+        """Return the function that gives each draw's (M, J, R) marginal utility of a column."""
+        of_delta, varying = self.slopes(name)
+        return lambda point: of_delta[point.chunk.rows, None] + varying[point.chunk.rows] @ point.coefficients
+
+    def is_linear_in_price(self) -> bool:
+        """Say whether utility has the same slope in the price at much higher prices."""
+        here, prices = np.column_stack(self.slopes(self.price)), self.column(self.price)
+        try:
+            there = [np.column_stack(self.at_prices(factor * prices).slopes(self.price)) for factor in (2, 100)]
+        except InputError:  # A term that is not defined at all prices is not linear.
+            return False
+        return np.allclose(there, here, rtol=1e-8, atol=0)
 
     def price_responses(self, chunk: Chunk) -> Array:
         """Differentiate each good's log share in each product's price, (M, J + 1, J)."""
-        of_delta, of_characteristics = self._price_slopes
-        with np.errstate(all="ignore"):
-            point = choices(chunk, self.theta, self.delta[chunk.rows])
-            return point.responses(
-                of_delta[chunk.rows][..., None] + of_characteristics[chunk.rows] @ point.coefficients
-            )
+        point = self.point(chunk)
+        return point.responses(self.marginal_utility(self.price)(point))
+
+    def elasticities(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
+        """Return a market's elasticities: of the row's share, in the column's price or other attribute."""
+        name = self.price if wrt is None else wrt
+        point, marginal_utility = self.market(market), self.marginal_utility(name)
+        responses = point.responses(marginal_utility(point))[0, :-1]
+        return self.labelled(point, responses * self.column(name)[point.chunk.rows[0]])
+
+    def market(self, label: Any) -> Logit:
+        """Return the choices in the market with this label."""
+        return self.point(self.model.demand.chunk_of(self.model.data.find_market(label)))
+
+    def labelled(self, point: Logit, matrix: Array) -> pd.DataFrame:
+        """Label one market's J x J matrix by product, in the order of the user's rows."""
+        products, product = self.model.data.products, self.model.data.names.product
+        order = np.argsort(point.chunk.rows[0])
+        rows = point.chunk.rows[0, order]
+        labels = products.index[rows] if product is None else pd.Index(products[product].iloc[rows])
+        return pd.DataFrame(matrix[np.ix_(order, order)], labels, labels.copy())
 
     @cached_property
-    def _prices(self) -> Array:
-        return self.model.data.prices("Computing price effects")
+    def _slopes(self) -> dict[str, tuple[Array, Array]]:
+        return {}
 
     @cached_property
-    def _price_slopes(self) -> tuple[Array, Array]:
-        """The derivative in the own price of delta, and of the characteristics with varying coefficients."""
-        model = self.model
-        table, price = model.data.products, model.data.require("price", "Computing price effects")
-        if not (model.linear.using(price).any() or model.tastes.characteristics.using(price).any()):
-            raise InputError(
-                f"No term of the model uses the price '{price}'. Write transformations in the formula, as in "
-                f"log({price}), so that they can be differentiated."
-            )
-        return model.linear.slopes(table, price) @ self.beta, model.tastes.characteristics.slopes(table, price)
+    def _utilities(self) -> tuple[Array, Array | None]:
+        """Delta, and the characteristics with varying coefficients where they are not the model's."""
+        _require_points(self.model.theta.names, self.theta)
+        if not self.changes:
+            return self.delta, None
+        linear, varying = self._dependent(frozenset(self.changes))
+        delta = self.delta + (linear.values(self.changes) - linear.terms.values) @ self._known_beta(linear)
+        if not varying.marks.any():
+            return delta, None
+        characteristics = self.model.tastes.characteristics.values.copy()
+        characteristics[:, varying.marks] = varying.values(self.changes)
+        return delta, characteristics
+
+    def _known_beta(self, linear: DependentTerms) -> Array:
+        _require_points(linear.terms.names, self.beta[linear.marks])
+        return self.beta[linear.marks]
+
+    def _dependent(self, names: frozenset[str]) -> tuple[DependentTerms, DependentTerms]:
+        if names not in self._dependents:
+            model, table = self.model, self.model.data.products
+            for name in names:
+                _require_attribute(model, name)
+            linear, varying = model.linear, model.tastes.characteristics
+            self._dependents[names] = DependentTerms(linear, table, names), DependentTerms(varying, table, names)
+        return self._dependents[names]
+
+
+def _require_points(names: tuple[str, ...], values: Array) -> None:
+    if (unknown := np.isnan(values)).any():
+        raise InputError(
+            f"This needs a point estimate of {listing(np.array(names)[unknown])}, and there is none. See the result's "
+            "notes, and ranges()."
+        )
+
+
+def _require_attribute(model: Model, name: str) -> None:
+    """Refuse a column whose change the model would ignore, in whole or in part."""
+    columns = model.data.products.columns
+    if name not in columns:
+        raise InputError(f"The products table has no column '{name}'. {suggestion(name, columns)}")
+    if name == model.arguments["nests"] or any(name in ids.names for ids in model.effects.levels):
+        raise InputError(f"'{name}' defines nests or absorbed effects, which a counterfactual holds as they are.")
+    if not (model.linear.using(name).any() or model.tastes.characteristics.using(name).any()):
+        what = "the price " if name == model.data.names.price else ""
+        raise InputError(
+            f"No term of the model uses {what}'{name}'. Write transformations in the formula, as in log({name}), so "
+            "that they can be differentiated."
+        )

@@ -1,5 +1,6 @@
 """The immutable outcome of a point estimator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,8 +10,12 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mpecdemand.arrays import Array, frozen
-from mpecdemand.errors import InputError, require_probability
-from mpecdemand.results.fitted import FittedDemand
+from mpecdemand.counterfactuals import bootstrap, pricing, substitution, surplus
+from mpecdemand.counterfactuals.ownership import read_ownership
+from mpecdemand.counterfactuals.rows import market_series, read_changes, row_numbers, row_series, row_table
+from mpecdemand.errors import InputError, require_choice, require_probability
+from mpecdemand.results.caveats import warn
+from mpecdemand.results.fitted import LINKS, FittedDemand
 from mpecdemand.results.outcome import Outcome
 from mpecdemand.results.summary import summarise
 
@@ -26,7 +31,10 @@ class ChiSquaredTest:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Outcome):
-    """Point estimates, with the evidence for them.
+    """Point estimates, with the evidence for them and what follows from them.
+
+    An argument with one value for each row is a Series under the products' index, an array in the order of their
+    rows, or one value for all. Answers by row have the products' index, and NaN in rows that the estimator dropped.
 
     Attributes:
         j_test: Hansen's test of the overidentifying restrictions, where there is one.
@@ -44,6 +52,7 @@ class Result(Outcome):
     _optima: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __post_init__(self) -> None:
+        require_choice("link", self.link, LINKS)
         for name in ("_beta", "_theta", "_delta", "_covariance", "_ranges", "_draws"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, frozen(values))
@@ -79,11 +88,8 @@ class Result(Outcome):
     @property
     def products(self) -> pd.DataFrame:
         """`delta`, `xi` and `fitted_share` under the input's index. Rows that were left out hold NaN."""
-        model = self.model
-        table = np.full((len(model.input_data), 3), np.nan)
-        shares = model.demand.shares(self._theta, self._delta).inside
-        table[model.input_rows] = np.column_stack([self._delta, model.xi(self._delta, self._beta), shares])
-        return pd.DataFrame(table, model.input_data.products.index, ["delta", "xi", "fitted_share"])
+        shares = FittedDemand(self.model, self._beta, self._theta, self._delta, self.link).shares()
+        return row_table(self.model, delta=self._delta, xi=self.model.xi(self._delta, self._beta), fitted_share=shares)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals, as `lower` and `upper`."""
@@ -112,14 +118,130 @@ class Result(Outcome):
             table = table.join(self.conf_int(level))
         return table if self._ranges is None else table.join(self.ranges().add_prefix("range_"))
 
-    def elasticities(self, market: Any) -> pd.DataFrame:
-        """Return a market's price elasticities: of the row's share, in the column's price."""
-        return self._demand.elasticities(market)
+    def elasticities(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
+        """Return a market's elasticities: of the row's share, in the column's price or its characteristic `wrt`."""
+        return self._demand.elasticities(market, wrt)
+
+    def own_elasticities(self, wrt: str | None = None) -> pd.Series:
+        """Return the elasticity of each row's share in its own price, or its characteristic `wrt`."""
+        values = substitution.own_elasticities(self._demand, self._attribute(wrt))
+        return row_series(self.model, "own_elasticity", values)
+
+    def mean_own_elasticity(self) -> float:
+        """Return the unweighted mean of the own-price elasticities, over the rows that the estimator used."""
+        return float(substitution.own_elasticities(self._demand, self._attribute(None)).mean())
+
+    def elasticity_summary(self) -> dict[str, float]:
+        """Return the mean own-price elasticity as `estimate`, or nothing if the model has none."""
+        try:
+            return {"estimate": float(substitution.own_elasticities(self._fitted, self._fitted.price).mean())}
+        except InputError:
+            return {}
+
+    def aggregate_elasticities(self, wrt: str | None = None, *, change: float | None = None) -> pd.Series:
+        """Return the elasticity of each market's total sales when all its prices rise in proportion.
+
+        Args:
+            wrt: A characteristic, in place of the price.
+            change: A finite rise, such as 0.1 for 10%, in place of the derivative.
+        """
+        values = substitution.aggregate_elasticities(self._demand, self._attribute(wrt), change)
+        return market_series(self.model, "aggregate_elasticity", values)
+
+    def diversion_ratios(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
+        """Return the part of the row's lost sales that goes to each column, when the row's price or `wrt` moves.
+
+        The last column is the outside good. The diagonal is zero, so each row sums to one.
+        """
+        return substitution.diversion_ratios(self._demand, market, self._attribute(wrt))
+
+    def shares(self, prices: Any = None, characteristics: Any = None) -> pd.Series:
+        """Return the shares at other prices or characteristics, with the demand shocks as estimated.
+
+        Args:
+            prices: One for each row.
+            characteristics: A table or a mapping of columns to replace. Every term that uses them follows.
+        """
+        demand = self._demand.changed(read_changes(self.model, prices, characteristics))
+        return row_series(self.model, "shares", demand.shares())
+
+    def costs(self, firms: Any = None, *, profit_weights: Any = None) -> pd.Series:
+        """Return the marginal costs at which the observed prices are a Bertrand-Nash equilibrium.
+
+        Args:
+            firms: The owners, by default the data's: a column's name, one for each row, or {seller: buyer}.
+            profit_weights: The weight that a firm puts on another's profit: one number for all rivals, a mapping
+                {(firm, other): weight}, or a table of firms by others. Unlisted weights are 0, or 1 on its own.
+        """
+        ownership = read_ownership(self.model, firms, profit_weights, "Computing costs without `firms`")
+        return row_series(self.model, "costs", pricing.marginal_costs(self._demand, ownership))
+
+    def markups(self, firms: Any = None, *, profit_weights: Any = None) -> pd.Series:
+        """Return (price - cost) / price. The arguments are those of `costs`."""
+        costs = self.costs(firms, profit_weights=profit_weights)
+        return 1 - costs.rename("markups") / row_series(self.model, "", self.model.data.prices("A markup")).to_numpy()
+
+    def merger(
+        self, firms: Any, *, cost_changes: Any = 0.0, costs: Any = None, profit_weights: Any = None, strict: bool = True
+    ) -> pd.DataFrame:
+        """Return the `prices`, `shares` and `costs` under new owners, beside `prices_before` and `shares_before`.
+
+        Args:
+            firms: The new owners: a column's name, one for each row, or {seller: buyer}.
+            cost_changes: The proportional change in each row's marginal cost, such as -0.05 for a saving of 5%.
+            costs: The marginal costs before the merger, by default `costs()`.
+            profit_weights: As in `costs`, after the merger.
+            strict: Raise `SolveError` if a market has no equilibrium. Otherwise warn, and leave it NaN.
+        """
+        return pricing.merger(self._demand, firms, costs, cost_changes, profit_weights, strict)
+
+    def consumer_surplus(self, prices: Any = None, characteristics: Any = None) -> pd.Series:
+        """Return each market's surplus per consumer, in the price's units. The arguments are those of `shares`."""
+        demand = self._demand.changed(read_changes(self.model, prices, characteristics))
+        return market_series(self.model, "consumer_surplus", surplus.consumer_surplus(demand))
+
+    def surplus_change(self, prices: Any) -> pd.Series:
+        """Return each market's gain in surplus per consumer when the observed prices move to these."""
+        values = surplus.surplus_change(self._demand, row_numbers(self.model, "prices", prices))
+        return market_series(self.model, "surplus_change", values)
+
+    def bootstrap(
+        self,
+        statistic: Callable[["Result"], Any],
+        *,
+        draws: int | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        jobs: int = -1,
+    ) -> pd.DataFrame:
+        """Return the `estimate`, `std_error` and percentile interval of a statistic, and the `draws` that gave it.
+
+        The parameters come from the estimator's own bootstrap if it ran one, and otherwise from the normal
+        distribution of the estimates. At each draw, delta is recomputed to keep the fitted shares.
+
+        Args:
+            statistic: A function of a result that returns numbers, such as `lambda r: r.merger({2: 1}).prices`.
+            draws: How many: by default all of the estimator's own, or 200.
+            level: The confidence level.
+            seed: Seeds the normal draws.
+            jobs: Processes, or -1 for every core. The answer does not depend on it.
+        """
+        return bootstrap.bootstrap(self, statistic, draws, level, seed, jobs)
+
+    def _attribute(self, wrt: str | None) -> str:
+        return self._fitted.price if wrt is None else wrt
 
     @property
     def _names(self) -> pd.Index:
         return pd.Index(self.model.parameters.names, name="parameter")
 
     @cached_property
+    def _fitted(self) -> FittedDemand:
+        beta, theta = np.split(self.params.to_numpy(), [len(self._beta)])
+        return FittedDemand(self.model, beta, theta, self._delta, self.link)
+
+    @property
     def _demand(self) -> FittedDemand:
-        return FittedDemand(self.model, self._beta, self._theta, self._delta)
+        if not self.converged:
+            warn(f"{self.method} did not converge: do not rely on what follows from its estimates.")
+        return self._fitted

@@ -1,0 +1,1 @@
+"""What follows from fitted demand: substitution, costs, mergers, surplus, and intervals for them."""

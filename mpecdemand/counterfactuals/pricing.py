@@ -1,0 +1,140 @@
+"""Bertrand-Nash pricing: the costs that observed prices imply, and the prices that given costs imply.
+
+Product j's first-order condition, divided by its share, is
+
+    1 + sum_k O_jk (p_k - c_k) (d s_k / d p_j) / s_j = 0.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
+from mpecdemand.counterfactuals.rows import row_numbers, row_table
+from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand
+from mpecdemand.data.columns import rows
+from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.logit import Logit
+from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.results.caveats import warn
+from mpecdemand.results.fitted import FittedDemand
+
+TOLERANCE = 1e-11
+ACCELERATED_STEPS = 150
+MOST_STEPS = 1_500
+# A price this many times the market's dearest is running off to infinity.
+RUNAWAY = 1e6
+UNBOUNDED_PROFIT = "They make profits unbounded, so the first-order conditions give a local optimum at best."
+
+
+def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
+    """Return the costs at which the observed prices satisfy every firm's first-order conditions."""
+    data, marginal_utility = demand.model.data, demand.marginal_utility(demand.price)
+    warn_of_upward_demand(demand, UNBOUNDED_PROFIT)
+
+    def margins(point: Logit) -> Array:
+        matrices = ownership.matrix(point.chunk.rows) * flows(point, marginal_utility(point))
+        singular = np.linalg.slogdet(matrices).sign == 0
+        matrices[singular] = np.nan
+        return np.linalg.solve(matrices, -np.ones(matrices.shape[1]))
+
+    costs = demand.column(demand.price) - demand.by_row(margins)
+    if (failed := data.market_totals(~np.isfinite(costs)) > 0).any():
+        raise SolveError(
+            f"The first-order conditions do not determine costs in markets {listing(data.markets[failed])}. Check "
+            "that demand responds to the price there, and that each firm weighs its own profit."
+        )
+    if (negative := costs < 0).any():
+        warn(
+            f"{negative.sum():,} of {len(costs):,} implied marginal costs are negative ({rows(data.products, negative)})"
+            ": demand is too inelastic there for these prices to maximise profits."
+        )
+    return costs
+
+
+def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weights: Any, strict: bool) -> pd.DataFrame:
+    """Return the table of `Result.merger`."""
+    model, data = demand.model, demand.model.data
+    after, changes = read_ownership(model, firms, weights, "A merger"), row_numbers(model, "cost_changes", cost_changes)
+    if (impossible := changes < -1).any():
+        raise InputError(
+            f"`cost_changes` is below -1 in {rows(data.products, impossible)}. It is a proportion: -0.05 saves 5%."
+        )
+    if costs is None:
+        costs = marginal_costs(demand, read_ownership(model, None, None, "A merger without `costs`"))
+    else:
+        costs = row_numbers(model, "costs", costs)
+        warn_of_upward_demand(demand, UNBOUNDED_PROFIT)
+    # A saving lowers a cost even where the implied one is negative.
+    costs = costs + np.abs(costs) * changes
+    prices, solved = equilibrium(demand, after, costs)
+    if not solved.all():
+        message = (
+            f"No equilibrium was found in {np.sum(~solved):,} of {len(solved):,} markets ({listing(data.markets[~solved])})"
+            ". There may be none, as when demand is inelastic or slopes upward at high prices."
+        )
+        if strict:
+            raise SolveError(f"{message} Pass strict=False to keep the other markets.")
+        warn(f"{message} Their prices and shares are NaN.")
+    known, before = np.where(solved[data.market_of], 1, np.nan), demand.column(demand.price)
+    shares = demand.at_prices(prices).shares() * known
+    return row_table(
+        model, prices=prices * known, shares=shares, costs=costs, prices_before=before, shares_before=demand.shares()
+    )
+
+
+def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tuple[Array, Array]:
+    """Return the equilibrium that is reached from the observed prices, and mark the markets where one was found.
+
+    The iteration is Morrow and Skerlos's (2011), with a spectral step length for each market at first. A market
+    counts as solved only if its first-order conditions hold, and its buyers dislike higher prices, at the answer.
+    """
+    data, observed = demand.model.data, demand.column(demand.price)
+    market_of, totals = data.market_of, data.market_totals
+    ceiling = RUNAWAY * _largest(np.maximum(np.abs(observed), np.abs(costs)), market_of)
+    # Terms such as log(prices) need prices that stay positive.
+    keep_positive = (observed > 0) & (not demand.is_linear_in_price())
+    prices, moved, previous = observed, np.zeros(len(costs)), np.zeros(len(costs))
+    active, solved = np.ones(len(data.markets), bool), np.zeros(len(data.markets), bool)
+    for iteration in range(MOST_STEPS):
+        residual, slope = _conditions(demand.at_prices(prices), ownership, costs, active)
+        with np.errstate(all="ignore"):
+            error = _largest(np.where(slope < 0, np.abs(residual), np.inf), market_of)
+            solved |= active & (error <= TOLERANCE)
+            active &= (error > TOLERANCE) & np.isfinite(error) & (_largest(np.abs(prices), market_of) < ceiling)
+            if not active.any():
+                break
+            step = np.where(active[market_of], -residual / slope, 0)
+            length = totals(moved * (previous - step)) / totals((previous - step) ** 2)
+            # Extrapolation may move utility by one at most, so that it does not jump to another equilibrium.
+            length = np.clip(length, 0.1, np.maximum(1, 1 / error))
+            length = np.where((totals(moved * (previous - step)) > 0) & (iteration < ACCELERATED_STEPS), length, 1)
+        moved, previous = np.where(active[market_of], step * length[market_of], 0), step
+        moved = np.where(keep_positive, np.maximum(moved, -prices / 2), moved)
+        prices = prices + moved
+    return np.where(solved[market_of], prices, observed), solved
+
+
+def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array) -> tuple[Array, Array]:
+    """Return each row's first-order condition, and its buyers' mean marginal utility of price, in active markets."""
+    margins, marginal_utility = demand.column(demand.price) - costs, demand.marginal_utility(demand.price)
+
+    def evaluate(chunk: Chunk) -> Array:
+        if not active[chunk.markets].any():
+            return np.full((*chunk.rows.shape, 2), np.nan)
+        point = demand.point(chunk)
+        alpha = marginal_utility(point)
+        residual = 1 + ((ownership.matrix(chunk.rows) * flows(point, alpha)) @ margins[chunk.rows, None])[..., 0]
+        return np.stack([residual, (point.V[:, :-1] * alpha / getattr(point, "tau", 1)).sum(axis=2)], axis=2)
+
+    system = demand.model.demand
+    residual, slope = system.by_row(system.map(evaluate)).T
+    return residual, slope
+
+
+def _largest(values: Array, market_of: Array) -> Array:
+    largest = np.zeros(market_of.max() + 1)
+    np.maximum.at(largest, market_of, values)
+    return largest

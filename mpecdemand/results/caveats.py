@@ -1,0 +1,16 @@
+"""Warnings about numbers that were computed as asked, but that rest on something doubtful."""
+
+import inspect
+import warnings
+
+
+class ResultWarning(UserWarning):
+    """The answer needs a second look. The message says why."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ResultWarning` at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mpecdemand."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
