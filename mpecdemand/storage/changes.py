@@ -1,0 +1,22 @@
+"""How the classes have changed since files were first written. What users saved opens in every later release.
+
+A class that moves to another module needs nothing here, and nor does a new field with a default. Record anything
+else: the files in tests/saved fail to open until you do.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+# Raise this only when the way that values are written changes, and keep reading the old way.
+VERSION = 1
+
+# A class's name in older files, and its name now.
+RENAMED: dict[str, str] = {}
+
+# By a class's present name, a function that edits its saved fields in place: it renames, converts, adds or removes
+# them. It also serves the subclasses, and sees files of every age, so it goes by which fields are there.
+UPGRADES: dict[str, Callable[[dict[str, Any]], object]] = {}
+
+
+class NewerFileError(Exception):
+    """The file uses something that this release does not know. The argument says what."""
