@@ -1,0 +1,125 @@
+"""The atom of micro moments: the numerator and the denominator of each average that the model predicts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.atom import Atom, Pattern
+from mpecdemand.algebra.definitions import _nested_odds, symbolic_coefficients
+from mpecdemand.arrays import Array, stacked
+from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, MOST_CACHED_ENTRIES
+from mpecdemand.formulations.micro.choices import LogitSums, sums
+from mpecdemand.formulations.micro.population import Population
+from mpecdemand.threads import map_threads
+
+
+class MicroSums(Atom):
+    """(theta, delta) -> (E[x z b d], E[b d]) for each moment, both divided by `units`."""
+
+    name = "micro_sums"
+
+    def __init__(self, population: Population, units: Array) -> None:
+        model, count = population.model, len(population.columns)
+        self.population, self.system, self.parameters = population, model.demand, len(model.theta)
+        self.input_sizes, self.output_sizes = (self.parameters, len(model.data)), (count, count)
+        self._units = np.tile(units, 2)
+        # A denominator that conditions on no choice is a constant.
+        self._varying = np.flatnonzero(np.append(np.ones(count, bool), population.columns.of_buyers))
+        products = self.system.products
+        self._lengths = products * (products + 1) // 2 + products * self.parameters
+        self._at: Array | None = None
+        self._points: list[tuple[LogitSums, Array, Array] | None] = []
+
+    def value(self, u: Array) -> Array:
+        """Return the sums."""
+        return np.sum(self._map(u, lambda point, x, z: np.vecdot(x @ point.P, z).sum(axis=0)), axis=0)
+
+    def jacobian_pattern(self) -> Pattern:
+        """Return a dense row for each sum that varies."""
+        inputs = np.arange(sum(self.input_sizes))
+        return self._varying.repeat(len(inputs)), np.tile(inputs, len(self._varying))
+
+    def jacobian(self, u: Array) -> Array:
+        """Return the rows' values."""
+        jacobian = np.zeros((sum(self.input_sizes), len(self._varying)))
+        at = self._varying
+        for rows, gradients in self._map(u, lambda p, x, z: (p.chunk.rows, p.gradients(x[:, at], z[:, at]).mT)):
+            jacobian[self.parameters + rows] += gradients[:, : rows.shape[1]]
+            jacobian[: self.parameters] += gradients[:, rows.shape[1] :].sum(axis=0)
+        return jacobian.T.ravel()
+
+    def hessian_pattern(self) -> Pattern:
+        """Return an arrow: each market's rows of delta, then theta's own triangle."""
+        pattern = np.empty((2, self._lengths.sum()), int)
+        for chunk in self.system.chunks:
+            inputs = np.hstack(
+                [self.parameters + chunk.rows, np.tile(np.arange(self.parameters), (len(chunk.rows), 1))]
+            )
+            pattern[:, self._places(chunk.markets)] = [inputs[:, side] for side in self._delta_rows(chunk.rows)]
+        rows, columns = np.hstack([pattern, np.triu_indices(self.parameters)])
+        return rows, columns
+
+    def hessian(self, u: Array, weights: Array) -> Array:
+        """Return the arrow's values."""
+
+        def block(point: LogitSums, x: Array, z: Array) -> tuple[Array, Array, Array]:
+            E = (x.mT * weights)[..., self._varying] @ z[:, self._varying]
+            E *= point.P
+            hessian, products = point.curvature(E), point.delta.shape[1]
+            rows, columns = self._delta_rows(point.chunk.rows)
+            return point.chunk.markets, hessian[:, rows, columns], hessian[:, products:, products:].sum(axis=0)
+
+        by_delta, corner = np.zeros(self._lengths.sum()), np.zeros((self.parameters, self.parameters))
+        for markets, values, tip in self._map(u, block):
+            by_delta[self._places(markets)] += values
+            corner += tip
+        return stacked([by_delta, corner[np.triu_indices(self.parameters)]])
+
+    def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
+        """Return the sums over markets, goods and draws of weight * x * z * P."""
+        theta, delta, total = u[: self.parameters], u[self.parameters :], ca.SX.zeros(len(self._units))
+        for make in self.population.blocks:
+            block = make()
+            chunk, (x, z) = block.chunk, block.parts
+            for place, (market, rows) in enumerate(zip(chunk.markets, chunk.rows, strict=True)):
+                first, count = chunk.draws.starts[market], int(chunk.draws.counts[market])
+                coefficients = symbolic_coefficients(self.system, theta, chunk.draws.values[first : first + count])
+                utility = ca.repmat(delta[rows.tolist()], 1, count) + ca.mtimes(chunk.x[place, :-1], coefficients)
+                nests = chunk.nests
+                odds = ca.exp(utility) if nests is None else _nested_odds(utility, nests[place, :-1], theta[-1])
+                P = ca.vertcat(odds, ca.SX.ones(1, count)) / ca.repmat(1 + ca.sum1(odds), len(rows) + 1, 1)
+                total += ca.sum2(ca.mtimes(x[place], P) * z[place, :, :count])
+        return total / self._units
+
+    def symbolic_size(self) -> int:
+        """Return the number of choice probabilities."""
+        return self.population.entries
+
+    def _delta_rows(self, rows: Array) -> tuple[Array, ...]:
+        return np.triu_indices(rows.shape[1], m=rows.shape[1] + self.parameters)
+
+    def _places(self, markets: Array) -> Array:
+        """Where these markets, which have equally many products, lie among the Hessian's values."""
+        starts = np.cumsum(self._lengths) - self._lengths
+        return starts[markets, None] + np.arange(self._lengths[markets[0]])
+
+    def _map(self, u: Array, read: Callable[[LogitSums, Array, Array], Any]) -> list[Any]:
+        """Read something from every block, computing its probabilities once for each point if they fit in memory."""
+        population = self.population
+        if self._at is None or not np.array_equal(u, self._at):
+            self._at, self._points = u.copy(), [None] * len(population.blocks)
+        theta, delta = np.split(self._at, [self.parameters])
+
+        def visit(number: int) -> Any:
+            if (point := self._points[number]) is None:
+                block = population.blocks[number]()
+                x, z = block.parts
+                point = sums(block.chunk, theta, delta), x / self._units[:, None], z
+            if population.entries <= MOST_CACHED_ENTRIES:
+                self._points[number] = point
+            return read(*point)
+
+        tasks = [(number,) for number in range(len(self._points))]
+        return map_threads(visit, tasks, parallel=population.entries >= FEWEST_THREADED_ENTRIES)

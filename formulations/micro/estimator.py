@@ -1,0 +1,208 @@
+"""GMM on the demand shocks and on micro moments, with the share equations as constraints."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.arrays import Array
+from mpecdemand.data.columns import rows
+from mpecdemand.errors import InputError, SolveError, listing, require_choice
+from mpecdemand.formulations import gmm
+from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
+from mpecdemand.formulations.micro.atom import MicroSums
+from mpecdemand.formulations.micro.inference import Weights, infer, micro_root
+from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
+from mpecdemand.formulations.micro.population import Population
+from mpecdemand.formulations.micro.result import MicroResult
+from mpecdemand.formulations.micro.variance import predict
+from mpecdemand.formulations.mpec import gmm_moments
+from mpecdemand.formulations.zeros import check_treatment, treat_zeros
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+
+@dataclass(frozen=True, kw_only=True)
+class MicroGMM(Formulation):
+    """MPEC with micro moments: averages over consumers that the model must match, as well as the market shares.
+
+    Args:
+        moments: By default, the consumers table's average of each of the model's `interactions`.
+        conditional: Predict the table's averages at the sampled consumers' own demographics (equation 25), which is
+            more precise and slower than integrating over the agents (equation 27).
+        exact_shares: Ignore sampling error in the shares, even though the market size is known.
+        steps: 1 for the weights that are efficient at the starting values, or 2 for a second step with new weights.
+        zeros: "error" refuses zero shares. "drop", "laplace" or a small share are the usual ad hoc treatments.
+    """
+
+    moments: Sequence[MicroMoment] | None = None
+    conditional: bool = False
+    exact_shares: bool = False
+    steps: int = 2
+    zeros: str | float = "error"
+
+    citation: ClassVar[str] = (
+        "Berry, Levinsohn and Pakes (2004), Differentiated products demand systems from a combination of micro and "
+        "macro data, Journal of Political Economy 112(1); Grieco, Murry, Pinkse and Sagl (2025), Optimal estimation of "
+        "discrete choice demand models with consumer and product data, section 6."
+    )
+
+    def __post_init__(self) -> None:
+        require_choice("steps", self.steps, [1, 2])
+        require_choice("conditional", self.conditional, [False, True])
+        require_choice("exact_shares", self.exact_shares, [False, True])
+        check_treatment(self.zeros)
+        if self.moments is not None:
+            moments = tuple(self.moments) if isinstance(self.moments, Iterable) else (self.moments,)
+            if not moments or not all(isinstance(moment, MicroMoment) for moment in moments):
+                raise InputError(f"`moments` must list such as MicroMoment('prices:income'), not {self.moments!r}.")
+            object.__setattr__(self, "moments", moments)
+        if self.conditional and self.moments and all(moment.value is not None for moment in self.moments):
+            raise InputError("conditional=True needs moments from the consumers table, and all of these are published.")
+
+    def declare(self, model: Model, population: Population, weights: Weights, start: Solution | None = None) -> Program:
+        """Return the program of one step. An earlier solution at the model's starting theta saves inverting shares."""
+        program, labels, shares = Program("GMM with micro moments"), model.data.row_labels, population.shares
+        known = start is not None and np.array_equal(start["theta"], model.theta.start)
+        at = start["delta"] if start is not None and known else starting_delta(model, shares)
+        theta = program.parameters("theta", model.theta)
+        delta = program.variables("delta", labels, start=at)
+        log_s, _ = program.log_shares(model, theta, delta)
+        program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=labels)
+
+        moments, at_start = gmm_moments(program, model, delta, weights.basis, at)
+        g = program.variables("g", len(at_start), start=at_start)
+        program.constrain("moments", g - moments, equals=0)
+
+        names, errors = population.columns.labels, np.sqrt(np.diag(weights.at.covariance))
+        m = program.variables("m", names, start=weights.at.averages, scale=errors)
+        meanings = ["each micro moment's sum of characteristic times demographic", "the mass of people in that sum"]
+        total, mass = program.apply(
+            MicroSums(population, weights.at.units), [theta, delta], ["total", "mass"], meanings
+        )
+        program.constrain("micro", (m * mass - total) / program.data("sd", errors), equals=0, labels=names)
+        h = program.times("R", weights.root, m - program.data("M", population.observed))
+        program.minimize(ca.sumsqr(g) + ca.sumsqr(h))
+        return program
+
+    def build(self, model: Model) -> Program:
+        """Return the program of the first step."""
+        population, _ = self._prepare(model)
+        return self.declare(population.model, population, self._first_weights(population))
+
+    def estimate(self, model: Model, search: Search) -> MicroResult:
+        """Solve each step, and add standard errors."""
+        population, notes = self._prepare(model)
+        model, weights = population.model, self._first_weights(population)
+        best = search.best(partial(self.declare, population=population, weights=weights), model)
+        solves, first = [best.solution.evidence], best.solution
+        # Weights cannot matter when the moments are already zero.
+        overidentified = len(model.instruments) + len(population.columns) > model.parameters.free.sum()
+        if efficient := self.steps == 2 and overidentified and first.converged:
+            basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
+            weights = self._weights(population, basis, first["theta"], first["delta"])
+            moved = model.starting_at(dict(zip(model.theta.names, first["theta"], strict=True)))
+            best = search.best(partial(self.declare, population=population, weights=weights, start=first), moved)
+            solves.append(best.solution.evidence)
+        fields = self._inference(population, weights, best.solution, efficient)
+        notes = (*notes, *best.notes)
+        return self.result(  # type: ignore[no-any-return]
+            model, best.solution, notes, kind=MicroResult, solves=tuple(solves), _optima=best.optima, **fields
+        )
+
+    def _prepare(self, model: Model) -> tuple[Population, tuple[str, ...]]:
+        sample = treat_zeros(model, self.zeros, "MicroGMM")
+        if self.zeros == "drop" and any(moment.value is None for moment in self.moments or [MicroMoment("1")]):
+            _require_choices_kept(model)
+        columns = read_moments(sample.model, self.moments)
+        _require_identification(sample.model, len(columns))
+        gmm.require_enough_clusters(sample.model, self.steps)
+        return Population(sample.model, sample.shares, columns, self.conditional), sample.notes
+
+    def _sizes(self, model: Model) -> Array | None:
+        return None if self.exact_shares else model.data.sales.sizes
+
+    def _first_weights(self, population: Population) -> Weights:
+        """The efficient weights at the start. Where robust ones do not exist, xi is taken to be homoskedastic."""
+        model = population.model
+        delta = starting_delta(model, population.shares)
+        xi, basis = model.xi(delta, model.fit_beta(delta)), model.instrument_basis
+        root = gmm.whitening(model, basis, xi)
+        basis = basis / max(xi.std(), 1e-8) if root is None else basis @ root
+        return self._weights(population, basis, model.theta.start, delta)
+
+    def _weights(self, population: Population, basis: Array, theta: Array, delta: Array) -> Weights:
+        prediction = predict(population, theta, delta, self._sizes(population.model))
+        if not np.isfinite(prediction.covariance).all():
+            raise SolveError("The micro moments have no finite variance at these parameters. Try another start.")
+        return Weights(basis, micro_root(population, prediction.covariance), prediction)
+
+    def _inference(self, population: Population, weights: Weights, end: Solution, efficient: bool) -> dict[str, Any]:
+        """Return the fields of the result that rest on variances."""
+        model, sizes = population.model, self._sizes(population.model)
+        table = pd.DataFrame({"observed": population.observed, "fitted": end["m"]}, population.columns.labels)
+        table = table.assign(std_error=np.nan, observations=population.observations).rename_axis("moment")
+        fields: dict[str, Any] = {
+            "details": _details(population, self.conditional, sizes is not None),
+            "_covariance": np.full((len(model.parameters),) * 2, np.nan),
+            "_delta_errors": np.full(len(model.data), np.nan),
+            "_micro_moments": table,
+        }
+        if not end.converged:
+            return fields
+        beta, theta = end["beta"], normalise_signs(model, end["theta"])
+        delta, slopes = model.demand.invert(theta, population.shares, start=end["delta"])
+        if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
+            return fields | {"failures": ("The shares cannot be inverted at these parameters. Try another start.",)}
+        fitted = predict(population, theta, delta, sizes)
+        inference = infer(population, weights, beta, theta, model.xi(delta, beta), slopes, fitted, efficient)
+        of_theta = inference.covariance[len(beta) :, len(beta) :]
+        if not inference.failures:
+            variances = np.vecdot(slopes @ np.nan_to_num(of_theta), slopes) + fitted.delta_variances
+            fields["_delta_errors"] = np.sqrt(variances)
+        table["std_error"] = np.sqrt(np.diag(fitted.covariance))
+        return fields | {
+            "failures": inference.failures,
+            "j_test": inference.j_test,
+            "_covariance": inference.covariance,
+        }
+
+
+def _details(population: Population, conditional: bool, sampled_shares: bool) -> tuple[tuple[str, str], ...]:
+    published, clusters = population.columns.published, population.model.arguments["clusters"]
+    prediction = f"at their own demographics, with {population.rule}" if conditional else "over the agents"
+    sources = [f"{np.sum(~published)} from the consumers, predicted {prediction}"] * (not published.all())
+    sources += [f"{published.sum()} published"] * bool(published.any())
+    errors = f"clustered by {clusters}" if clusters else "robust to heteroskedasticity"
+    shares = "with sampling error in the shares" if sampled_shares else "with the shares taken as exact"
+    return ("Micro moments", "; ".join(sources)), ("Std. errors", f"{errors}, {shares}")
+
+
+def _require_identification(model: Model, micro_moments: int) -> None:
+    """Micro moments say nothing about beta, so the instruments must identify it alone."""
+    held = copy.copy(model)
+    held.theta = replace(model.theta, lower=model.theta.start, upper=model.theta.start)
+    require_enough_moments(held)
+    if len(model.instruments) + micro_moments < (free := model.parameters.free).sum():
+        raise InputError(
+            f"The model has {free.sum()} free parameters ({listing(np.array(model.parameters.names)[free], 12)}) but "
+            f"only {len(model.instruments)} instruments and {micro_moments} micro moments. Add either, hold parameters "
+            "`fixed`, or use CLEER."
+        )
+
+
+def _require_choices_kept(model: Model) -> None:
+    if (consumers := model.data.consumers) is None:
+        return
+    if (lost := np.append(model.data.sales.amounts == 0, False)[consumers.chosen_row]).any():
+        raise InputError(
+            f"The consumers in {rows(consumers.table, lost)} chose products that have no sales, which zeros='drop' "
+            "removes. Correct the sales or the choices."
+        )

@@ -1,0 +1,209 @@
+"""Micro moments: as the user writes them, and as columns of the products, the agents and the consumers."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from formulaic.parser.types import Factor, Term
+
+from mpecdemand.arrays import Array, ranks_within
+from mpecdemand.data.ids import match_ids
+from mpecdemand.data.people import Agents
+from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.model.model import Model
+from mpecdemand.model.terms import ONE, Terms, build_terms, parse, sources_of
+
+
+@dataclass(frozen=True)
+class MicroMoment:
+    """The average, over some consumers, of a characteristic of what they chose times a demographic.
+
+    Args:
+        term: Written as in `interactions`, such as "prices:income". The outside good's characteristics are zero, so
+            "income" alone is income if the consumer bought and otherwise zero, and "1" is whether the consumer bought.
+        buyers: True averages over buyers only. A condition such as "I(minivan == 1)" keeps those products' buyers.
+        group: A condition on demographics, such as "I(age > 40)", that restricts the average.
+        markets: The markets that the average pools. By default, all.
+        value: A published average. Without one, it is computed from the consumers table.
+        observations: The number of people behind a published average: those who meet `buyers` and `group`.
+        survey: Published averages with the same label come from the same respondents, and so are correlated.
+    """
+
+    term: str
+    _: KW_ONLY
+    buyers: bool | str = False
+    group: str | None = None
+    markets: Sequence[Any] | None = None
+    value: float | None = None
+    observations: float | None = None
+    survey: str = "survey"
+
+    def __post_init__(self) -> None:
+        _single_term(self.term, "term")
+        for argument in ("buyers", "group"):
+            if not isinstance(condition := getattr(self, argument), bool if argument == "buyers" else type(None)):
+                _single_term(condition, argument)
+        if self.markets is not None:
+            if isinstance(self.markets, str) or not isinstance(self.markets, Iterable):
+                raise InputError(f"`markets` must list markets, as in [{self.markets!r}].")
+            object.__setattr__(self, "markets", tuple(self.markets))
+        if (self.value is None) != (self.observations is None):
+            raise InputError(f"The micro moment '{self.term}' needs both `value` and `observations`, or neither.")
+        for argument, least, kind in (("value", -np.inf, "finite"), ("observations", 0, "positive")):
+            number = getattr(self, argument)
+            if number is not None and not (isinstance(number, Real) and least < float(number) < np.inf):
+                raise InputError(f"`{argument}` of '{self.term}' must be a {kind} number, not {number!r}.")
+        if not isinstance(self.survey, str):
+            raise InputError(f"`survey` must be a label in text, not {self.survey!r}.")
+
+    @property
+    def label(self) -> str:
+        """The moment as a conditional expectation."""
+        buyers = "buyers" if self.buyers is True else self.buyers
+        markets = self.markets and f"markets {listing(self.markets, 3)}"
+        conditions = ", ".join(str(condition) for condition in (buyers, self.group, markets) if condition)
+        return f"E[{self.term} | {conditions}]" if conditions else f"E[{self.term}]"
+
+
+@dataclass(frozen=True)
+class Columns:
+    """K moments E[x z | b = 1, d = 1]. Each array has the moments on its last axis.
+
+    `x` and `b` have a row for each product, then one for the outside good. `z` and `d` are one-column terms.
+    """
+
+    moments: tuple[MicroMoment, ...]
+    x: Array
+    b: Array
+    z: tuple[Terms, ...]
+    d: tuple[Terms, ...]
+    pooled: Array  # (markets, K)
+
+    def __len__(self) -> int:
+        return len(self.moments)
+
+    @property
+    def labels(self) -> list[str]:
+        """The moments' names."""
+        return [moment.label for moment in self.moments]
+
+    @property
+    def published(self) -> Array:
+        """Mark the moments that bring their own value."""
+        return np.array([moment.value is not None for moment in self.moments])
+
+    @property
+    def of_buyers(self) -> Array:
+        """Mark the moments that condition on a choice."""
+        return self.b[-1] == 0
+
+
+def read_moments(model: Model, moments: Sequence[MicroMoment] | None) -> Columns:
+    """Evaluate the moments on a model's tables. By default there is one for each of its interactions."""
+    if not len(model.tastes.demographics):
+        raise InputError("Micro moments need tastes that depend on demographics. Give the model `interactions`.")
+    if moments is None:
+        return _of_interactions(model)
+    x, b, z, d, pooled = zip(*(_read(model, moment) for moment in moments), strict=True)
+    return Columns(tuple(moments), np.column_stack(x), np.column_stack(b), z, d, np.column_stack(pooled))
+
+
+def agent_of_draws(model: Model) -> Array:
+    """Return the row of the agents table behind each of the model's draws. Those of dropped markets get row zero."""
+    agents, demographics, draws = _agents(model), model.tastes.demographics.values, model.draws
+    if model.tastes.dimensions and "nodes0" in agents.table.columns:
+        order = np.argsort(agents.market_of, kind="stable")
+    else:
+        order = np.lexsort([agents.weights, *demographics.T[::-1], agents.market_of])
+    kept = np.unique(model.input_data.market_of[model.input_rows])
+    order, counts = order[np.isin(agents.market_of[order], kept)], np.bincount(agents.market_of)[kept]
+    agent_of, used = np.zeros(len(draws.weights), int), draws.starts.repeat(draws.counts) + ranks_within(draws.counts)
+    agent_of[used] = order.repeat((draws.counts // counts).repeat(counts))
+    if not np.array_equal(demographics[agent_of[used]], draws.values[used, model.tastes.dimensions : -1]):
+        raise AssertionError("The draws are not in the order that micro moments assume.")
+    return agent_of
+
+
+def _agents(model: Model) -> Agents:
+    """The draws keep the agents of every input market, even after rows are dropped."""
+    assert model.input_data.agents is not None
+    return model.input_data.agents
+
+
+def _of_interactions(model: Model) -> Columns:
+    tastes = model.tastes
+    demographic = tastes.variable_of - tastes.dimensions
+    own = np.flatnonzero((demographic >= 0) & (demographic < len(tastes.demographics)))
+    moments = tuple(MicroMoment(tastes.names[p].removeprefix("pi[").removesuffix("]")) for p in own)
+    x = np.pad(tastes.characteristics.values[:, tastes.characteristic_of[own]], [(0, 1), (0, 0)])
+    z = tuple(tastes.demographics.select(np.arange(len(tastes.demographics)) == demographic[p]) for p in own)
+    everyone = build_terms([ONE], _agents(model).table, "agents")
+    pooled = np.ones((len(model.data.markets), len(own)), bool)
+    return Columns(moments, x, np.ones_like(x), z, (everyone,) * len(own), pooled)
+
+
+def _read(model: Model, moment: MicroMoment) -> tuple[Array, Array, Terms, Terms, Array]:
+    of_product, of_person = _halves(model, _single_term(moment.term, "term"), moment)
+    if of_person == ONE and moment.group is None:
+        raise InputError(
+            f"{moment.label} involves no demographic, so the market shares already decide it. Multiply it by a column "
+            "of the agents, or give a `group`."
+        )
+    chosen = _single_term(moment.buyers, "buyers") if isinstance(moment.buyers, str) else ONE
+    group = ONE if moment.group is None else _single_term(moment.group, "group")
+    x, b = (_column(model, term, "products", moment).values[model.input_rows, 0] for term in (of_product, chosen))
+    z, d = (_column(model, term, "agents", moment) for term in (of_person, group))
+    for argument, values in (("buyers", b), ("group", d.values)):
+        if not np.isin(values, [0, 1]).all():
+            raise InputError(f"`{argument}` of {moment.label} must be true or false in each row, as 'I(x > 0)' is.")
+    return np.append(x, 0), np.append(b, moment.buyers is False), z, d, _pooled(model, moment)
+
+
+def _pooled(model: Model, moment: MicroMoment) -> Array:
+    markets = model.input_data.markets
+    wanted = np.arange(len(markets)) if moment.markets is None else match_ids(moment.markets, markets, "market")
+    if moment.markets is not None and (wanted < 0).any():
+        unknown = moment.markets[int(np.argmin(wanted))]
+        raise InputError(f"{moment.label} names the unknown market {unknown!r}. {suggestion(unknown, markets)}")
+    return model.data.markets.isin(markets[wanted])
+
+
+def _single_term(formula: Any, argument: str) -> Term:
+    terms = parse(formula, argument)
+    if len(terms) != 1:
+        raise InputError(f"A micro moment's `{argument}` must be one term, such as 'prices:income', not {formula!r}.")
+    return terms[0]
+
+
+def _halves(model: Model, term: Term, moment: MicroMoment) -> tuple[Term, Term]:
+    """Separate a term's characteristics from its demographics."""
+    products, agents = model.data.products, _agents(model).table
+    halves: tuple[list[Factor], list[Factor]] = ([], [])
+    for factor in term.factors:
+        names = sources_of(Term([factor]), products) | sources_of(Term([factor]), agents)
+        for name in names.difference(products.columns, agents.columns):
+            raise InputError(
+                f"'{name}' in {moment.label} is not a column of the agents or products. "
+                f"{suggestion(name, [*agents.columns, *products.columns])}"
+            )
+        personal = bool(names.intersection(agents.columns))
+        if personal and names.intersection(products.columns):
+            raise InputError(
+                f"'{factor}' in {moment.label} reads both the products and the agents. Write it as a product, as in "
+                "prices:I(1/income), of columns that only one table has."
+            )
+        halves[personal].append(factor)
+    of_product, of_person = (Term(half) if half else ONE for half in halves)
+    return of_product, of_person
+
+
+def _column(model: Model, term: Term, role: str, moment: MicroMoment) -> Terms:
+    built = build_terms([term], model.input_data.products if role == "products" else _agents(model).table, role)
+    if len(built) != 1:
+        raise InputError(
+            f"'{term}' in {moment.label} gives {len(built)} columns. Write a moment for each category, with a "
+            "condition such as \"I(region == 'north')\"."
+        )
+    return built

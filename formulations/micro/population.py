@@ -1,0 +1,168 @@
+"""The people over whom the model predicts the micro moments, and the averages that it must match.
+
+Equation 27 of Grieco, Murry, Pinkse and Sagl integrates over the agents, and equation 25 over the sampled consumers
+themselves. Either way, a prediction is a ratio of sums over markets, goods and draws of weight * x * z * P.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.data.columns import rows
+from mpecdemand.data.people import Consumers
+from mpecdemand.data.sales import Shares
+from mpecdemand.demand.chunks import CHUNK_ENTRIES, Chunk
+from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.micro.moments import Columns, agent_of_draws
+from mpecdemand.model.draws import Draws
+from mpecdemand.model.integration import default_rule
+from mpecdemand.model.model import Model
+
+
+@dataclass(frozen=True)
+class Block:
+    """A chunk with the moments' columns. Axes run (market, moment, good or draw).
+
+    `respondents` is (M, K): how many people the block stands for in each moment, before `b` and `d` select some.
+    Where the draws are sampled consumers, each has a run of `nodes` of them.
+    """
+
+    chunk: Chunk
+    x: Array
+    b: Array
+    z: Array
+    d: Array
+    respondents: Array
+    nodes: int | None = None
+
+    @property
+    def parts(self) -> tuple[Array, Array]:
+        """The factors, by good and by draw, of the K numerators and then the K denominators."""
+        of_goods = np.concatenate([self.x * self.b, self.b], axis=1) * np.tile(self.respondents, 2)[..., None]
+        return of_goods, np.concatenate([self.z * self.d, self.d], axis=1) * self.chunk.weights
+
+
+class Population:
+    """`blocks` are made on demand, since consumers crossed with nodes can be too many to keep.
+
+    Attributes:
+        observed: Each moment's value in the data.
+        observations: The number of people behind each.
+        respondents: (markets, K), as in `Block`. For published moments only their proportions mean anything.
+        entries: The number of choice probabilities in all blocks.
+    """
+
+    def __init__(self, model: Model, shares: Shares, columns: Columns, conditional: bool) -> None:
+        self.model, self.shares, self.columns = model, shares, columns
+        self.rule = model.integration or default_rule(model.tastes.dimensions)
+        self.observed = np.array([moment.value for moment in columns.moments], float)
+        self.observations = np.array([moment.observations for moment in columns.moments], float)
+        sizes = model.data.sales.sizes
+        self.respondents = columns.pooled * (1.0 if sizes is None else sizes[:, None] / sizes.mean())
+        self.blocks: list[Callable[[], Block]] = []
+        self.entries = 0
+        self._of_consumers = ~columns.published & conditional
+        if not columns.published.all():
+            self._read_sample(shares, conditional)
+        if not self._of_consumers.all():
+            self._add_agents()
+
+    def _read_sample(self, shares: Shares, conditional: bool) -> None:
+        """Compute the averages of the consumers table, and weigh each market by its part of the sample."""
+        data, columns, sampled = self.model.data, self.columns, np.flatnonzero(~self.columns.published)
+        if (consumers := data.consumers) is None:
+            raise InputError(
+                f"{columns.labels[sampled[0]]} needs a sample of consumers. Pass Data(..., consumers=...), or give "
+                "published averages as MicroGMM(moments=[MicroMoment(..., value=..., observations=...)])."
+            )
+        z, d = np.zeros((2, len(consumers.market_of), len(columns)))
+        for k in sampled:
+            z[:, k], d[:, k] = (
+                terms[k].evaluate(consumers.table, "consumers")[:, 0] for terms in (columns.z, columns.d)
+            )
+            if (bad := ~np.isin(d[:, k], [0, 1])).any():
+                raise InputError(
+                    f"`group` of {columns.labels[k]} is not true or false in {rows(consumers.table, bad)} of the "
+                    "consumers table. Correct these rows."
+                )
+            eligible = columns.b[consumers.chosen_row, k] * columns.pooled[consumers.market_of, k]
+            self.observations[k] = eligible @ d[:, k]
+            if not self.observations[k]:
+                raise InputError(f"No sampled consumer meets the conditions of {columns.labels[k]}. Remove it.")
+            self.observed[k] = (
+                eligible * d[:, k] @ (columns.x[consumers.chosen_row, k] * z[:, k]) / self.observations[k]
+            )
+            # Dividing by the eligible share makes this right for a sample of buyers too.
+            share = data.market_totals(shares.inside * columns.b[:-1, k]) + shares.outside * columns.b[-1, k]
+            counts = np.bincount(consumers.market_of, eligible, len(share))
+            self.respondents[:, k] = counts / np.where(share > 0, share, 1)
+        if not columns.of_buyers[sampled].all():
+            _require_non_buyers(consumers, shares)
+        if conditional:
+            self._add_consumers(consumers, z, d)
+
+    def _add_agents(self) -> None:
+        model, columns = self.model, self.columns
+        unweighted = any(chunk.missing_weight.any() for chunk in model.demand.chunks) and model.data.importance_weights
+        if unweighted and (everyone := ~columns.of_buyers & ~self._of_consumers).any():
+            raise InputError(
+                f"Importance weights do not describe those who buy nothing, so they cannot give "
+                f"{listing(np.array(columns.labels)[everyone])}. Use moments with `buyers`."
+            )
+        agent_of = agent_of_draws(model)
+        self._z, self._d = (np.stack([t.values[agent_of, 0] for t in terms]) for terms in (columns.z, columns.d))
+        self.blocks += [partial(self._agents, number) for number in range(len(model.demand.chunks))]
+        self.entries += int((model.demand.products + 1) @ model.draws.counts)
+
+    def _add_consumers(self, consumers: Consumers, z: Array, d: Array) -> None:
+        model, columns = self.model, self.columns
+        if (selected := self._of_consumers & columns.of_buyers).any():
+            raise InputError(
+                f"conditional=True averages over all sampled consumers, and {listing(np.array(columns.labels)[selected])} "
+                "over buyers only. Remove `buyers`, or `conditional`."
+            )
+        self._nodes = self.rule.nodes(model.tastes.dimensions)
+        demographics = model.tastes.demographics.evaluate(consumers.table, "consumers")
+        kinds, counts = np.unique(
+            np.column_stack([consumers.market_of, z, d, demographics]), axis=0, return_counts=True
+        )
+        edges = np.flatnonzero(np.diff(kinds[:, 0])) + 1
+        for people, alike in zip(np.split(kinds, edges), np.split(counts, edges), strict=True):
+            market = int(people[0, 0])
+            entries = len(people) * len(self._nodes[1]) * int(model.demand.products[market] + 1)
+            for part in np.array_split(np.arange(len(people)), min(len(people), -(-entries // CHUNK_ENTRIES))):
+                self.blocks.append(partial(self._consumers, market, people[part, 1:], alike[part]))
+            self.entries += entries
+
+    def _agents(self, number: int) -> Block:
+        chunk, draws = self.model.demand.chunks[number], self.model.draws
+        rank = np.arange(chunk.weights.shape[2])
+        index = draws.starts[chunk.markets, None] + rank * (rank < draws.counts[chunk.markets, None])
+        z, d = (values.take(index, axis=1).transpose(1, 0, 2) for values in (self._z, self._d))
+        return Block(chunk, *self._goods(chunk), z, d, self.respondents[chunk.markets] * ~self._of_consumers)
+
+    def _consumers(self, market: int, people: Array, counts: Array) -> Block:
+        (nodes, weights), count = self._nodes, len(self.columns)
+        z, d, demographics = np.split(people.T.repeat(len(weights), axis=1), [count, 2 * count])
+        values = np.vstack([np.tile(nodes.T, len(people)), demographics, np.ones(z.shape[1])]).T
+        each = np.ones(len(self.model.data.markets), int)
+        draws = Draws(values, np.outer(counts / counts.sum(), weights).ravel(), 0 * each, len(values) * each, "", False)
+        chunk = replace(self.model.demand.chunk_of(market), draws=draws)
+        respondents = counts.sum() * (self.columns.pooled[[market]] & self._of_consumers)
+        return Block(chunk, *self._goods(chunk), z[None], d[None], respondents, len(weights))
+
+    def _goods(self, chunk: Chunk) -> tuple[Array, Array]:
+        goods = np.pad(chunk.rows, [(0, 0), (0, 1)], constant_values=-1)
+        return self.columns.x[goods].mT, self.columns.b[goods].mT
+
+
+def _require_non_buyers(consumers: Consumers, shares: Shares) -> None:
+    """A random sample this large would hold a non-buyer in all but one case in a million."""
+    if (consumers.chosen_row >= 0).all() and np.log1p(-shares.outside[consumers.market_of]).sum() < np.log(1e-6):
+        raise InputError(
+            "Every sampled consumer bought something, so the sample is one of buyers and cannot give averages over "
+            "everyone. Pass moments such as MicroGMM(moments=[MicroMoment('prices:income', buyers=True)])."
+        )

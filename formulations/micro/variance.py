@@ -1,0 +1,130 @@
+"""The model's micro moments at one point, and the covariance of their differences from the data.
+
+A respondent adds u = b d (x z - the average) to a moment. The market's N consumers add a'(y - s) / N, through the
+sampling error in the shares that delta inverts, and the respondents are among them. The usual formula leaves that part
+out; Grieco, Murry, Pinkse and Sagl (appendices E.2 and F) show that it belongs.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.nested import choices
+from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES
+from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.micro.atom import MicroSums
+from mpecdemand.formulations.micro.choices import sums
+from mpecdemand.formulations.micro.population import Block, Population
+from mpecdemand.threads import map_threads
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The micro moments at one (theta, delta).
+
+    Attributes:
+        averages: What the model predicts.
+        units: Their denominators.
+        jacobian: Their derivatives in (theta, delta).
+        covariance: That of the observed averages less the predicted.
+        delta_variances: What sampling error in the shares adds to each delta's variance.
+    """
+
+    averages: Array
+    units: Array
+    jacobian: Array
+    covariance: Array
+    delta_variances: Array
+
+
+def predict(population: Population, theta: Array, delta: Array, sizes: Array | None) -> Prediction:
+    """Evaluate the moments. With the markets' `sizes`, the covariance allows for sampling error in the shares."""
+    columns, u = population.columns, np.append(theta, delta)
+    atom = MicroSums(population, np.ones(len(columns)))
+    numerators, units = np.split(atom.value(u), 2)
+    if (empty := units == 0).any():
+        raise InputError(f"No agent or product meets the conditions of {listing(np.array(columns.labels)[empty])}.")
+    averages, slopes = numerators / units, np.zeros((2 * len(columns), len(u)))
+    slopes[atom.jacobian_pattern()] = atom.jacobian(u)
+    jacobian = (slopes[: len(columns)] - averages[:, None] * slopes[len(columns) :]) / units[:, None]
+    del atom
+
+    # A published average says how many people it has, and so fixes the number of respondents in each market.
+    people = np.where(columns.published, population.observations / units, 1)
+    tasks = [(make, theta, delta, averages, columns.published) for make in population.blocks]
+    second_moments, (by_delta, with_choice) = 0.0, np.zeros((2, len(delta), len(columns)))
+    for rows, square, gradient, cross in map_threads(_residuals, tasks, population.entries >= FEWEST_THREADED_ENTRIES):
+        second_moments += square
+        by_delta[rows] += gradient / units
+        with_choice[rows] += cross / units
+    sources = [None if moment.value is None else moment.survey for moment in columns.moments]
+    same_people = np.array([[one == other for one in sources] for other in sources])
+    covariance = same_people * second_moments / np.outer(units * np.sqrt(people), units * np.sqrt(people))
+    if sizes is None:
+        return Prediction(averages, units, jacobian, covariance, np.zeros(len(delta)))
+    _require_enough_people(population, population.respondents * people, sizes)
+    added, delta_variances = _share_errors(population, theta, delta, sizes, by_delta, with_choice)
+    return Prediction(averages, units, jacobian, covariance + added, delta_variances)
+
+
+def _residuals(
+    make: Callable[[], Block], theta: Array, delta: Array, averages: Array, published: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Sum over a block's respondents: E[u u'], the derivative of E[u] in delta, and Cov(u, each product's choice)."""
+    block = make()
+    point, b = sums(block.chunk, theta, delta), block.b[..., None]
+    mass, respondents = point.P * block.chunk.weights, block.respondents[..., None]
+    u = block.x[..., None] * (block.z * block.d)[:, :, None]
+    u -= (averages[:, None] * block.d)[:, :, None]
+    u *= b
+    # A consumers table fixes how many come from each market, and equation 25 their demographics too.
+    means = np.einsum("mkjr,mjr->mkr", u, mass)
+    if block.nodes is None:
+        eligible = np.vecdot(block.b, mass.sum(axis=2)[:, None])
+        u -= b * (~published * means.sum(axis=2) / np.where(eligible > 0, eligible, 1))[..., None, None]
+    else:
+        totals, weights = (v.reshape(*v.shape[:2], -1, block.nodes).sum(axis=3) for v in (means, block.chunk.weights))
+        u -= (totals / weights).repeat(block.nodes, axis=2)[:, :, None]
+    E = u * mass[:, None]
+    flat = (*u.shape[:2], -1)
+    square = (E.reshape(flat) @ u.reshape(flat).mT) * np.sqrt(respondents * respondents.mT)
+    products = block.chunk.rows.shape[1]
+    gradient = np.stack([point.gradient(E[:, k])[:, :products] for k in range(len(averages))], axis=1)
+    by_good = E.sum(axis=3)
+    cross = (by_good - by_good.sum(axis=2, keepdims=True) * mass.sum(axis=2)[:, None])[..., :-1]
+    return block.chunk.rows, square.sum(axis=0), (respondents * gradient).mT, (respondents * cross).mT
+
+
+def _share_errors(
+    population: Population, theta: Array, delta: Array, sizes: Array, by_delta: Array, with_choice: Array
+) -> tuple[Array, Array]:
+    """Return what the shares' multinomial error adds to the moments' covariance, and to each delta's variance."""
+
+    def markets(chunk: Chunk) -> tuple[Array, Array]:
+        point, n = choices(chunk, theta, delta[chunk.rows]), sizes[chunk.markets, None, None]
+        s = np.exp(point.log_shares[:, :-1, None])
+        # Errors are relative to the shares, which keeps tiny shares from spoiling the inverse.
+        inverse, relative = np.linalg.inv(point.delta_jacobian()[:, :-1]), np.eye(s.shape[1]) / s - 1
+        a = by_delta[chunk.rows].mT @ inverse
+        shared = a @ (with_choice[chunk.rows] / s)
+        added = (a @ relative @ a.mT - shared - shared.mT) / n
+        return added.sum(axis=0), np.vecdot(inverse @ relative / n, inverse)
+
+    system = population.model.demand
+    added, variances = zip(*system.map(markets), strict=True)
+    return np.sum(added, axis=0), system.by_row(list(variances))
+
+
+def _require_enough_people(population: Population, respondents: Array, sizes: Array) -> None:
+    # A published average's respondents rest on a prediction, so they may exceed a census by a little.
+    slack = np.where(population.columns.published & population.columns.of_buyers, 1.1, 1 + 1e-6)
+    if (over := respondents > slack * sizes[:, None]).any():
+        label = population.columns.labels[int(np.argmax(over.any(axis=0)))]
+        raise InputError(
+            f"{label} has more respondents than there are such consumers in markets "
+            f"{listing(population.model.data.markets[over.any(axis=1)])}. Give `size` as a number of people, or pass "
+            "exact_shares=True if the shares have no sampling error."
+        )
