@@ -1,0 +1,135 @@
+"""Demand without the market size (Bugni, Horowitz and Zhang)."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.errors import InputError, require_choice, require_count, require_probability
+from mpecdemand.formulations.base import Formulation
+from mpecdemand.formulations.market_size.outside import End
+from mpecdemand.formulations.market_size.program import declare
+from mpecdemand.formulations.market_size.result import MarketSizeResult
+from mpecdemand.formulations.market_size.sets import Sets, inequalities_of
+from mpecdemand.formulations.market_size.summary import describe, notes
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+CRITICAL_VALUES = ("self-normalised", "bootstrap", "two-step")
+
+
+@dataclass(frozen=True, repr=False)
+class UnknownMarketSize(Formulation):
+    """The parameters that fit the shares among buyers, for some outside share that is allowed in each market.
+
+    Args:
+        outside: The least and the greatest outside share. Each is a number or a column's name.
+        radius: Keeps the outside share within this distance of the benchmark, as well as inside `outside`.
+        benchmark: A number or a column's name. By default, the outside share that the data imply.
+        level: The confidence level.
+        critical: The critical value: "self-normalised", "bootstrap" or "two-step".
+        bootstrap: The number of draws behind the last two.
+        tolerance: How many standard errors beyond the least violation the estimated identified set allows. By
+            default, log(markets) / 10, or more if that is needed to reach the critical value of a 50% test.
+        parameters: The names to report, among which may be fixed effects such as "product_ids[3]". By default, the
+            model's parameters. The search always moves all of them.
+        pairs: The most differences between two products to use as directions.
+        cubes: The most instrument functions for each direction, beside the constant.
+        r_max: An instrument is cut into at most 2 `r_max` parts. By default, up to 8 of about 30 markets or more.
+    """
+
+    citation: ClassVar[str] = (
+        "Bugni, Horowitz and Zhang (2026), Demand estimation without knowledge of outside good shares."
+    )
+
+    _: KW_ONLY
+    outside: tuple[End, End] = (0.0, 1.0)
+    radius: float | None = None
+    benchmark: End | None = None
+    level: float = 0.95
+    critical: str = "self-normalised"
+    bootstrap: int = 1000
+    tolerance: float | None = None
+    parameters: Sequence[str] | None = None
+    pairs: int = 60
+    cubes: int = 50
+    r_max: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "outside", _interval(self.outside))
+        if self.benchmark is not None and (self.radius is None or not _is_end(self.benchmark)):
+            raise InputError("`benchmark` must be a number from 0 to 1 or a column's name, and needs a `radius`.")
+        for name in ("radius", "tolerance"):
+            if (value := getattr(self, name)) is not None and not (_is_number(value) and 0 <= value < np.inf):
+                raise InputError(f"`{name}` must be a number of at least 0, not {value!r}.")
+        require_probability("level", self.level)
+        if self.level < 0.5:
+            raise InputError(f"`level` is the confidence level, such as 0.95, and cannot be {self.level!r}.")
+        require_choice("critical", self.critical, CRITICAL_VALUES)
+        require_count("bootstrap", self.bootstrap, least=int(np.ceil(1 / (1 - self.level) - 1e-9)))
+        require_count("pairs", self.pairs, least=0)
+        require_count("cubes", self.cubes, least=0)
+        if self.r_max is not None:
+            require_count("r_max", self.r_max)
+        if self.parameters is not None:
+            names = [self.parameters] if isinstance(self.parameters, str) else self.parameters
+            if not np.iterable(names) or not len(names):
+                raise InputError(f"`parameters` must be one or more names, such as ['prices'], not {names!r}.")
+            object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
+
+    def __repr__(self) -> str:
+        changed = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if getattr(self, f.name) != f.default)
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def build(self, model: Model) -> Program:
+        """Return the program of the least violation. A projection has the same inequalities, at a fixed level."""
+        return declare(inequalities_of(self, model))
+
+    def estimate(self, model: Model, search: Search) -> MarketSizeResult:
+        """Return both sets' projections. The linear programs go to HiGHS, whatever the solver."""
+        sets = Sets(self, model, search.starts, search.seed)
+        ranges, intervals = (
+            np.array([getattr(sets, kind).interval(name) for name in sets.names])
+            for kind in ("identified", "confidence")
+        )
+        result = MarketSizeResult(
+            method=repr(self),
+            citation=self.citation,
+            model=model,
+            objective=sets.least,
+            solves=(),
+            details=describe(sets),
+            notes=notes(sets),
+            level=self.level,
+            quantities=sets.names,
+            critical_value=float(sets.inequalities.statistic(sets.confidence.level)),
+            _intervals=intervals,
+            _ranges=ranges,
+            _formulation=self,
+            _starts=search.starts,
+            _seed=search.seed,
+        )
+        vars(result)["_sets"] = sets
+        return result
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_end(value: Any) -> bool:
+    return isinstance(value, str) or (_is_number(value) and 0 <= value <= 1)
+
+
+def _interval(outside: Any) -> tuple[End, End]:
+    ends = list(outside) if np.iterable(outside) and not isinstance(outside, str) else []
+    if len(ends) != 2 or not all(map(_is_end, ends)) or (all(map(_is_number, ends)) and ends[0] > ends[1]):
+        raise InputError(
+            "`outside` must be (low, high), in that order. Each is a number from 0 to 1 or a column's name, as in "
+            f"(0.6, 1): not {outside!r}."
+        )
+    low, high = (end if isinstance(end, str) else float(end) for end in ends)
+    return low, high

@@ -1,0 +1,75 @@
+"""The statistic on a grid, for pictures and as a check on the search."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError
+from mpecdemand.formulations.market_size.region import peaks
+from mpecdemand.formulations.market_size.sets import Sets
+from mpecdemand.progress import Progress
+
+MOST_POINTS = 10_000_000
+BATCH_ENTRIES = 200_000
+TOLERANCE = 1e-3
+
+
+def grid_statistics(sets: Sets, axes: Mapping[str, Any]) -> pd.Series:
+    """Return the statistic at every combination of the values, at its least over the parameters that have none."""
+    inequalities, space = sets.inequalities, sets.inequalities.space
+    places, index = _read(sets, axes)
+    points = np.zeros((len(index), len(space)))
+    points[:, places] = index.to_frame().to_numpy() / space.scale[places]
+    ratios, done = np.empty(len(points)), 0
+    theta_of = np.unique(points[:, space.linear :], axis=0, return_inverse=True)[1].ravel()
+    # One theta after another, so that each market is inverted once for each.
+    groups = np.split(np.argsort(theta_of, kind="stable"), np.cumsum(np.bincount(theta_of))[:-1])
+    with Progress("Grid", len(points)) as progress:
+        for group in groups:
+            if len(places) < len(space):
+                ratios[group] = _profiled(sets, points[group], places)
+            else:
+                for batch in np.array_split(group, -(-len(group) // max(BATCH_ENTRIES // len(inequalities.W), 16))):
+                    ratios[batch] = inequalities.largest_of_many(points[batch])
+            progress.show(done=(done := done + len(group)))
+    return pd.Series(np.maximum(inequalities.statistic(ratios), 0), index, name="statistic")
+
+
+def _profiled(sets: Sets, points: Array, places: list[int]) -> list[float]:
+    """Descend from the best of the scan's minima, each moved to the point, and of the last point's minimum."""
+    landscape, inequalities, space = sets.landscape, sets.inequalities, sets.inequalities.space
+    held = np.isin(np.arange(len(space)), places)
+    offsets = np.eye(len(space))[:, places]
+    free = np.flatnonzero(~held[: space.linear])
+    for column, k in enumerate(places):
+        if k < space.linear:
+            offsets[free, column] = -np.linalg.lstsq(inequalities.design[:, free], inequalities.design[:, k])[0]
+    values, known = [], [x for x, _ in landscape.scan]
+    for point in points:
+        box = np.where(held, point, space.lower), np.where(held, point, space.upper)
+        starts = [np.clip(x + offsets @ (point - x)[places], *box) for x in known]
+        best = peaks(starts, [-inequalities.largest(x) for x in starts], space.linear, most=1)[0]
+        x, value = landscape.search.descend(best, box, TOLERANCE)
+        known[len(landscape.scan) :] = [x]
+        values.append(value)
+    return values
+
+
+def _read(sets: Sets, axes: Mapping[str, Any]) -> tuple[list[int], pd.MultiIndex]:
+    if not hasattr(axes, "items") or not len(axes):
+        raise InputError("A grid maps parameter names to values, such as {'prices': np.linspace(-5, 0, 50)}.")
+    places, levels = [], {}
+    for name, given in axes.items():
+        if (place := sets.inequalities.space.position(name)) is None:
+            raise InputError(f"The model holds '{name}' fixed. Leave it out of the grid.")
+        values = pd.to_numeric(np.ravel(given), errors="coerce").astype(float)
+        if not len(values) or not np.isfinite(values).all():
+            raise InputError(f"The grid's values of '{name}' must be finite numbers, not {given!r}.")
+        places.append(place)
+        levels[name] = values
+    if (size := np.prod([float(len(values)) for values in levels.values()])) > MOST_POINTS:
+        raise InputError(f"The grid has {size:,.0f} points, above the limit of {MOST_POINTS:,}. Use fewer values.")
+    return places, pd.MultiIndex.from_product(list(levels.values()), names=list(levels))

@@ -1,0 +1,142 @@
+"""The moments m = g(z) (v'X beta - sup v'delta), whose means are at most zero in the identified set (theorem 1).
+
+A moment is measured by the ratio sum(m) / sqrt(sum(m^2)). It is an increasing function of the paper's
+sqrt(n) mean(m) / sd(m), and its denominator is convex in beta.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import SolveError, listing
+from mpecdemand.formulations.market_size.directions import Moments
+from mpecdemand.formulations.market_size.outside import Curve
+from mpecdemand.formulations.market_size.space import Space
+
+MOST_CACHED_BYTES = 300_000_000
+# Keeps the ratio defined, and near zero, for a moment that fits exactly.
+TINY_SQUARES = 1e-16
+
+
+@dataclass(frozen=True)
+class Support:
+    """One theta's inversions, as (rows, nodes), and h = sup v'delta in each cell. Slopes add an axis for theta."""
+
+    theta: Array
+    delta: Array
+    delta_slopes: Array
+    h: Array
+    h_slopes: Array
+
+
+class Inequalities:
+    """The moments as functions of the x of `space`."""
+
+    def __init__(self, curve: Curve, moments: Moments) -> None:
+        self.model, self.curve, self.moments = curve.model, curve, moments
+        self.space, self.markets = Space(curve.model), len(curve.low)
+        self.X = np.hstack([self.model.linear.values, self.model.effects.dummies.toarray()])
+        self.inversions = 0
+        self._supports: dict[bytes, Support] = {}
+        space = self.space
+        self.design = self.X[:, space.free[: space.linear]] * space.scale[: space.linear]
+        self.W = moments.V @ self.design
+        self._held = moments.V @ (self.X @ space.split(np.zeros(len(space)))[0])
+        self._GW = moments.G @ self.W
+
+    def statistic(self, ratio: Array | float) -> Array:
+        """Convert a ratio to the paper's scale."""
+        with np.errstate(divide="ignore"):
+            return ratio / np.sqrt(np.maximum(1 - np.square(ratio) / self.markets, 0))
+
+    def ratio(self, statistic: float) -> float:
+        """Convert a positive value on the paper's scale to a ratio."""
+        return float((statistic**-2 + 1 / self.markets) ** -0.5) if statistic else 0.0
+
+    def support(self, x: Array) -> Support:
+        """Return the inversions at the theta of x. They are made once, from the nearest ones already made."""
+        theta = self.space.split(x)[1]
+        if (key := theta.tobytes()) not in self._supports:
+            self._supports[key] = new = self._invert(theta)
+            size = new.delta.nbytes + new.delta_slopes.nbytes + new.h.nbytes + new.h_slopes.nbytes
+            if len(self._supports) > max(MOST_CACHED_BYTES // size, 3):
+                del self._supports[next(iter(self._supports))]
+        return self._supports[key]
+
+    def cells(self, x: Array) -> Array:
+        """Return v'X beta - h in each cell."""
+        return self.W @ x[: self.space.linear] + self._held - self.support(x).h
+
+    def largest(self, x: Array) -> float:
+        """Return the largest ratio."""
+        m, G = self.cells(x), self.moments.G
+        return float(np.max(G @ m / np.sqrt(G @ m**2 + TINY_SQUARES)))
+
+    def largest_of_many(self, xs: Array) -> Array:
+        """Return the largest ratio at each of several points that share their theta."""
+        m = self.W @ xs[:, : self.space.linear].T + (self._held - self.support(xs[0]).h)[:, None]
+        sums = self.moments.G @ m
+        return np.max(sums / np.sqrt(self.moments.G @ np.square(m, out=m) + TINY_SQUARES), axis=0)
+
+    def tangent(self, x: Array, level: float, with_theta: bool = True) -> tuple[Array, Array]:
+        """Return the value and the Jacobian of sum(m) - level sqrt(sum(m^2)), each row over its root at x.
+
+        That function is concave in beta, so at one theta every point that the tangent accepts is in the set.
+        """
+        m, G, space = self.cells(x), self.moments.G, self.space
+        root = np.sqrt(G @ m**2 + TINY_SQUARES)
+        jacobian = np.zeros((len(root), len(space)))
+        weighted = sparse.csr_array((m[G.indices], G.indices, G.indptr), G.shape)
+        jacobian[:, : space.linear] = self._GW - (level / root)[:, None] * (weighted @ self.W)
+        if with_theta and space.is_theta.any():
+            slopes = self.support(x).h_slopes[:, space.free[space.linear :] - space.coefficients]
+            by_theta = (level / root)[:, None] * (weighted @ slopes) - G @ slopes
+            jacobian[:, space.linear :] = by_theta * space.scale[space.linear :]
+        return G @ m / root - level, jacobian / root[:, None]
+
+    def by_market(self, x: Array) -> Array:
+        """Return the (markets, moments) matrix of m."""
+        cells = np.arange(len(self.W))
+        return (
+            (
+                self.moments.G
+                @ sparse.csr_array((self.cells(x), (cells, self.moments.market_of)), (len(cells), self.markets))
+            )
+            .toarray()
+            .T
+        )
+
+    def along_curve(self, delta: Array) -> Array:
+        """Return v'delta at the curve's points, (cells, points), given delta at its nodes."""
+        return (self.moments.V @ delta) @ self.curve.interpolation + self.bend
+
+    @cached_property
+    def bend(self) -> Array:
+        """The constant term of `along_curve`."""
+        return self.moments.totals[:, None] * self.curve.bend[self.moments.market_of]
+
+    def _invert(self, theta: Array) -> Support:
+        curve, V, start = self.curve, self.moments.V, None
+        if self._supports:
+            near = min(self._supports.values(), key=lambda s: np.sum(((s.theta - theta) / self.model.theta.scale) ** 2))
+            start = (near.delta + near.delta_slopes @ (theta - near.theta)).ravel()
+        with np.errstate(all="ignore"):
+            delta, slopes = curve.system.invert(theta, curve.shares, start)
+        self.inversions += 1
+        shape = len(self.X), curve.nodes.shape[1]
+        delta, slopes = delta.reshape(shape), slopes.reshape(*shape, len(theta))
+        if (failed := ~np.isfinite(delta.sum(axis=1) + slopes.sum(axis=(1, 2)))).any():
+            data, where = self.model.data, zip(self.model.theta.names, theta, strict=True)
+            raise SolveError(
+                f"The shares of markets {listing(data.markets[data.market_totals(failed) > 0])} cannot be inverted at "
+                f"{listing(f'{name} = {value:.4g}' for name, value in where)}, so the sets are unknown there. Narrow "
+                "the search with Model(bounds=...)."
+            )
+        values = self.along_curve(delta)
+        best = values.argmax(axis=1)
+        by_node = (V @ slopes.reshape(len(slopes), -1)).reshape(len(best), shape[1], len(theta))
+        h_slopes = np.einsum("cn,cnp->cp", curve.interpolation.T[best], by_node)
+        return Support(theta, delta, slopes, values[np.arange(len(best)), best], h_slopes)

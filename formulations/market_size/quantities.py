@@ -1,0 +1,155 @@
+"""Ranges of one market's elasticities, markups, diversion ratios and demand shocks (theorem 4 and corollary 1).
+
+Each is a range over the parameters in a set and over the outside share of that market.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.substitution import flows
+from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.nested import choices
+from mpecdemand.errors import InputError, SolveError
+from mpecdemand.formulations.market_size.inequalities import Inequalities, Support
+from mpecdemand.formulations.market_size.local import Objective
+from mpecdemand.formulations.market_size.region import Region
+from mpecdemand.inference.intervals import EMPTY, Interval
+
+DIFFERENCE = 1e-6
+
+# From beta with the fixed effects, and the choices at each outside share, to (outside shares, entries).
+Quantity = Callable[[Array, Logit], Array]
+
+
+class Market:
+    """One market at every point of its curve. Products are in the order of `rows`."""
+
+    def __init__(self, inequalities: Inequalities, position: int) -> None:
+        self.inequalities, self.position, self.model = inequalities, position, inequalities.model
+        alone, copies = self.model.demand.chunk_of(position), np.zeros(inequalities.curve.points.shape[1], int)
+        nests = None if alone.nests is None else alone.nests[copies]
+        self.chunk: Chunk = replace(
+            alone, markets=alone.markets[copies], rows=alone.rows[copies], x=alone.x[copies], nests=nests
+        )
+        self.rows = alone.rows[0]
+
+    def elasticities(self) -> Quantity:
+        """Return the elasticity of j's share in k's price, at j J + k."""
+        slope, prices = self._price_slope(), self.model.data.prices("An elasticity")[self.rows]
+        return lambda beta, point: (point.responses(slope(beta, point))[:, :-1] * prices).reshape(len(point.delta), -1)
+
+    def diversion(self) -> tuple[Quantity, Quantity]:
+        """Return the part of j's lost sales that goes to k, at j (J + 1) + k, and the slope of each one's demand."""
+        slope, products = self._price_slope(), len(self.rows)
+        # A marginal utility that all consumers share cancels, even where it is zero.
+        shared = not self.model.tastes.characteristics.using(self.model.data.names.price).any()
+
+        def moved(beta: Array, point: Logit) -> Array:
+            return flows(point, -np.ones(1) if shared else slope(beta, point))
+
+        def ratios(beta: Array, point: Logit) -> Array:
+            inside = moved(beta, point)
+            everywhere = np.concatenate([inside, -inside.sum(axis=2, keepdims=True)], axis=2)
+            with np.errstate(all="ignore"):
+                return (-everywhere / np.einsum("mjj->mj", inside)[..., None]).reshape(-1, products * (products + 1))
+
+        return ratios, lambda beta, point: np.einsum("mjj->mj", moved(beta, point))
+
+    def markups(self, ownership: Array) -> tuple[Quantity, Quantity]:
+        """Return (p - c) / p under Bertrand pricing, and the weakest slope of the demand of each one's firm."""
+        slope, prices = self._price_slope(), self.model.data.prices("A markup")[self.rows]
+
+        def markups(beta: Array, point: Logit) -> Array:
+            matrices = ownership * flows(point, slope(beta, point))
+            matrices[np.linalg.slogdet(matrices).sign == 0] = np.nan
+            return np.linalg.solve(matrices, -np.ones(len(prices))) / prices
+
+        def slopes(beta: Array, point: Logit) -> Array:
+            matrices = flows(point, slope(beta, point))
+            blocks = [matrices[:, own][:, :, own] for own in ownership != 0]
+            return np.column_stack([np.linalg.eigvals(block).real.max(axis=1) for block in blocks])
+
+        return markups, slopes
+
+    def shocks(self) -> Quantity:
+        """Return xi."""
+        X = self.inequalities.X[self.rows]
+        return lambda beta, point: point.delta - X @ beta
+
+    def choices(self, support: Support, theta: Array) -> Logit:
+        """Return the choices along the curve, at a theta so near the support's that its tangent serves."""
+        curve = self.inequalities.curve
+        delta = support.delta[self.rows] + support.delta_slopes[self.rows] @ (theta - support.theta)
+        return choices(self.chunk, theta, (delta @ curve.interpolation + curve.bend[self.position]).T)
+
+    def _price_slope(self) -> Callable[[Array, Logit], Array]:
+        """Return the function that gives each draw's marginal utility of each price."""
+        model, price = self.model, self.model.data.require("price", "Computing price effects")
+        terms = model.linear, model.tastes.characteristics
+        if not any(part.using(price).any() for part in terms):
+            raise InputError(
+                f"No term of the model uses the price '{price}'. Write it in the formula, as in log({price})."
+            )
+        linear, varying = (part.slopes(model.data.products, price)[self.rows] for part in terms)
+        return lambda beta, point: (linear @ beta[: linear.shape[1]])[:, None] + varying @ point.coefficients
+
+
+class Ranges:
+    """The ends of a quantity's entries over one set. All entries share each evaluation."""
+
+    def __init__(self, market: Market, quantity: Quantity, region: Region, least_unit: float = 0.0) -> None:
+        self.market, self.quantity, self.region, self.least_unit = market, quantity, region, least_unit
+        self._values, self._slopes = (lru_cache(256)(function) for function in (self._evaluate, self._differentiate))
+        self.points = list({x.tobytes(): x for x in region.explore()}.values())
+
+    def interval(self, entry: int) -> Interval:
+        """Return the least and the greatest value of an entry."""
+        return EMPTY if self.region.is_empty else (0.0 - self._end(entry, -1), self._end(entry, 1))
+
+    def may_reach_zero(self, entry: int) -> bool:
+        """Say whether an entry is anywhere not negative."""
+        if self.region.is_empty:
+            return False
+        return bool(self._known[:, 1, entry].max() >= 0 or self._end(entry, 1) >= 0)
+
+    def _end(self, entry: int, sign: int) -> float:
+        """Return the greatest value of `sign` times an entry."""
+        known = sign * self._known[:, (1 + sign) // 2, entry]
+        if not np.isfinite(known).all():
+            raise SolveError("A quantity cannot be computed at some parameters in the set, so its range is unknown.")
+        unit = max(float(np.median(np.abs(self._known[..., entry]).max(axis=1))), self.least_unit, 1e-300)
+
+        def value(x: Array) -> float:
+            return float(np.max(sign * self._values(x.tobytes())[:, entry])) / unit
+
+        def gradient(x: Array) -> Array:
+            best = np.argmax(sign * self._values(x.tobytes())[:, entry])
+            return sign * self._slopes(x.tobytes())[:, best, entry] / unit
+
+        return unit * self.region.maximum(Objective(value, gradient), self.points, known)[0]
+
+    @cached_property
+    def _known(self) -> Array:
+        """The least and the greatest values at each known point, (points, 2, entries)."""
+        along = (self._values(x.tobytes()) for x in self.points)
+        return np.array([(values.min(axis=0), values.max(axis=0)) for values in along])
+
+    def _evaluate(self, key: bytes) -> Array:
+        x, inequalities = np.frombuffer(key), self.market.inequalities
+        beta, theta = inequalities.space.split(x)
+        return self.quantity(beta, self.market.choices(inequalities.support(x), theta))
+
+    def _differentiate(self, key: bytes) -> Array:
+        x, inequalities = np.frombuffer(key), self.market.inequalities
+        space, support, steps = inequalities.space, inequalities.support(x), DIFFERENCE * np.maximum(1, np.abs(x))
+        here, slopes = self.market.choices(support, support.theta), []
+        for k, moved in enumerate(x + np.diag(steps)):
+            beta, theta = space.split(moved)
+            point = self.market.choices(support, theta) if space.is_theta[k] else here
+            slopes.append((self.quantity(beta, point) - self._values(key)) / steps[k])
+        return np.array(slopes).reshape(len(x), *self._values(key).shape)

@@ -1,0 +1,54 @@
+"""What the printed result says about the information, the inequalities and the search."""
+
+import numpy as np
+
+from mpecdemand.errors import listing
+from mpecdemand.formulations.market_size.local import SLACK
+from mpecdemand.formulations.market_size.sets import Sets
+
+
+def describe(sets: Sets) -> tuple[tuple[str, str], ...]:
+    """Return the summary's lines."""
+    inequalities, options = sets.inequalities, sets.options
+    curve, moments = inequalities.curve, inequalities.moments
+    low, high = (
+        f"{end[0]:.4g}" if not np.ptp(end) else f"{end.min():.4g}-{end.max():.4g}" for end in (curve.low, curve.high)
+    )
+    used, directions = len(moments.labels), moments.labels.get_level_values("v").nunique()
+    dropped = f"; {moments.declared - used:,} more have an infinite supremum" if used < moments.declared else ""
+    kind = options.critical
+    if kind != "self-normalised":
+        kind += f" with {options.bootstrap:,} draws, the largest at the set's ends"
+    critical = inequalities.statistic(sets.confidence.level)
+    thetas = f" at {inequalities.inversions:,} values of theta" if inequalities.space.is_theta.any() else ""
+    return (
+        ("Outside share", f"at least {low}, at most {high}"),
+        ("Inequalities", f"{used:,} in {directions:,} directions{dropped}"),
+        ("Statistic", f"{sets.least:.3f} at its least, against a critical value of {critical:.3f} ({kind})"),
+        ("Range", f"where the statistic is within {sets.tolerance:.3g} of its least"),
+        (
+            "Search",
+            f"{sets.landscape.search.programs:,} linear programs{thetas}, over {len(inequalities.space):,} parameters; "
+            f"every end is a local optimum that meets the inequalities to {SLACK:.0e}",
+        ),
+    )
+
+
+def notes(sets: Sets) -> tuple[str, ...]:
+    """Return what to know before relying on the intervals."""
+    space = sets.inequalities.space
+    found = ["Finitely many directions and instrument functions give an outer set: the sharp one may be smaller."]
+    points = [*sets.identified.explore(), *sets.confidence.explore()]
+    stopped = np.any([space.at_stop(x) for x in points], axis=0) & space.is_theta
+    if stopped.any():
+        names, limits = np.array(space.parameters.names)[space.free], np.array([space.lower, space.upper]) * space.scale
+        where = listing((f"{names[k]} = {limits[side, k]:.4g}" for side, k in np.argwhere(stopped)), 8)
+        found.append(
+            f"A set reaches the limit of the search, at {where}. An end that this limit holds back is infinite, and "
+            "the others hold only up to it. State the parameter space with Model(bounds=...)."
+        )
+    if sets.confidence.is_empty:
+        found.append("The ranges of a rejected model only show where it comes nearest to the data.")
+    elif sets.identified.level > sets.confidence.level:
+        found.append("The model is close to rejection, so the tolerance takes the ranges beyond the confidence set.")
+    return tuple(found)
