@@ -13,7 +13,7 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, listing, require_count, require_probability
 
 IOTA_LOWER = 2.0**-52
 IOTA_UPPER = 2.0
@@ -69,3 +69,26 @@ def exact_shift(size: int, expected_sales: float) -> float:
     chances = binom.pmf(sales, size, expected_sales / size)
     log_shift = brentq(lambda t: chances @ np.log((sales + np.exp(t)) / expected_sales), -700, 1, xtol=1e-13)
     return float(np.exp(log_shift))
+
+
+def exact_shifts(least_sales: float, sizes: tuple[int, int], largest_share: float) -> tuple[float, float]:
+    """Return the least and the largest `exact_shift` over the expected sales that are allowed (equation 11)."""
+    from scipy.optimize import minimize_scalar
+
+    require_probability("largest_share", largest_share)
+    if np.shape(sizes) != (2,):
+        raise InputError(f"`sizes` must be the smallest and the largest market size, as (100, 40_000), not {sizes!r}.")
+    for size in sizes:
+        require_count("Each of `sizes`", size)
+    if not (isinstance(least_sales, Real) and 1e-200 < least_sales < largest_share * min(sizes)):
+        raise InputError(
+            f"`least_sales` must be a positive number of units, below the largest share of the smallest market "
+            f"({largest_share * min(sizes):g}), not {least_sales!r}."
+        )
+    # The shift rises with the size, and in expected sales it rises to one peak and then falls.
+    large = max(sizes)
+    ends = [(size, sales) for size in sizes for sales in (least_sales, largest_share * size)]
+    lowest = min(exact_shift(size, sales) for size, sales in ends)
+    reach = np.log([least_sales, largest_share * large])
+    peak = minimize_scalar(lambda t: -exact_shift(large, np.exp(t)), bounds=reach, options={"xatol": 1e-8})
+    return lowest, float(-peak.fun)

@@ -1,0 +1,120 @@
+"""The bootstrap of section 7: draw markets with replacement, and minimise again from the estimate.
+
+The cubes stay those of the sample, so a resample is a count for each row. Its minimiser can be a set even when the
+sample's is a point. A warm start would then stay at the estimate and look precise, so each replication gives its ends.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError
+from mpecdemand.formulations.base import normalise_signs
+from mpecdemand.formulations.bounds.descent import descend
+from mpecdemand.formulations.bounds.moments import Moments, Point
+from mpecdemand.formulations.bounds.program import constrained, point_of
+from mpecdemand.formulations.bounds.ranges import Minimisers
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+# With a larger share of failures, what is left says too little for a standard error.
+MOST_FAILED = 0.1
+
+
+@dataclass(frozen=True)
+class Replications:
+    """`ends` is (replications, parameters, 2): each one's lower and upper minimiser, or NaN where it failed."""
+
+    ends: Array
+    estimate: Array
+
+    @property
+    def failed(self) -> Array:
+        """Mark the replications that failed."""
+        return np.asarray(np.isnan(self.ends).any(axis=(1, 2)))
+
+    @property
+    def flat(self) -> int:
+        """The number of replications whose minimiser was a set."""
+        return int(np.sum((self.ends[..., 1] > self.ends[..., 0]).any(axis=1) & ~self.failed))
+
+    @property
+    def draws(self) -> Array:
+        """The minimiser of each replication that succeeded. Of a range, the end that is farther from the estimate."""
+        lower, upper = np.moveaxis(self.ends[~self.failed], 2, 0)
+        return np.where(self.estimate - lower > upper - self.estimate, lower, upper)
+
+    def covariance(self, regular: Array) -> Array:
+        """Return the draws' covariance. A failure counts as the farthest draw, so that it cannot narrow an interval."""
+        covariance, draws, failed = np.full((len(regular), len(regular)), np.nan), self.draws, self.failed.sum()
+        if failed > MOST_FAILED * len(self.ends):
+            return covariance
+        finite = regular & np.isfinite(draws).all(axis=0)
+        deviations = draws[:, finite] - draws[:, finite].mean(axis=0)
+        squares = deviations.T @ deviations + failed * np.diag(np.max(deviations**2, axis=0))
+        covariance[np.ix_(finite, finite)] = squares / (len(self.ends) - 1)
+        unbounded = np.flatnonzero(regular & ~finite)
+        covariance[unbounded, unbounded] = np.inf
+        return covariance
+
+
+def percentiles(ends: Array, level: float) -> Array:
+    """Return (parameters, 2) order statistics, rounded outward. A failed replication counts in both tails."""
+    skipped = max(int((len(ends) + 1) * (1 - level) / 2 + 1e-9) - 1, 0)
+    outward = np.where(np.isnan(ends), -np.inf, ends * [1, -1])
+    return np.asarray(np.sort(outward, axis=0)[skipped] * [1, -1])
+
+
+def sampling_units(model: Model) -> tuple[Array, str]:
+    """Return what is drawn for each row: its market, or its cluster where clusters hold whole markets."""
+    unit_of, kind, clusters = model.data.market_of, "markets", model.arguments["clusters"]
+    if model.cluster_of is not None:
+        pairs = len(np.unique(unit_of * (model.cluster_of.max() + 1) + model.cluster_of))
+        if pairs == unit_of.max() + 1:
+            unit_of, kind = model.cluster_of, f"clusters of '{clusters}'"
+        elif pairs > model.cluster_of.max() + 1:
+            raise InputError(
+                f"The bootstrap of Bounds draws whole markets, and the clusters of '{clusters}' cut across them. "
+                "Cluster by a group of markets, such as the store, or pass bootstrap=0."
+            )
+    if unit_of.max() < 1:
+        raise InputError(f"The bootstrap draws {kind}, and there is only one. Add more, or pass bootstrap=0.")
+    return unit_of, kind
+
+
+def replicate(moments: Moments, point: Point, form: str, wanted: Array, count: int, search: Search) -> Replications:
+    """Run `count` replications. Each has a seed of its own, so none depends on the number of processes."""
+    moments, unit_of = moments.starting_at(point.theta), sampling_units(moments.model)[0]
+    task = partial(_one, moments, point, form, wanted, unit_of, search.single())
+    return Replications(np.array(search.map(task, range(count), "Bootstrap")), point.parameters)
+
+
+def resample(unit_of: Array, seed: int, number: int) -> Array:
+    """Return how often a replication draws each row."""
+    units, generator = unit_of.max() + 1, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+    return np.bincount(generator.integers(units, size=units), minlength=units)[unit_of].astype(float)
+
+
+def _one(
+    moments: Moments, start: Point, form: str, wanted: Array, unit_of: Array, search: Search, number: int
+) -> Array:
+    model = moments.model
+    drawn = replace(moments, copies=resample(unit_of, search.seed, number), inverse=moments.inverse.branch())
+    point, converged = _off_the_saddle(model, start), False
+    if form == "nested":
+        point, converged = descend(drawn, point)
+    if not converged and (form != "nested" or model.demand.is_closed_form):
+        solution = search.solve(constrained(drawn, point))
+        point, converged = point_of(solution), solution.converged
+    if not converged:
+        return np.full((len(wanted), 2), np.nan)
+    return Minimisers(drawn, replace(point, theta=normalise_signs(model, point.theta))).ranges(wanted)
+
+
+def _off_the_saddle(model: Model, start: Point) -> Point:
+    """At a sigma of zero the gradient vanishes in every resample, so a replication would never leave it."""
+    theta, scale = start.theta, model.theta.scale
+    small = np.append(model.tastes.is_own_sigma, False)[: len(theta)] & model.theta.free & (np.abs(theta) < 0.1 * scale)
+    return replace(start, theta=np.where(small, np.minimum(0.1 * scale, model.theta.upper), theta))

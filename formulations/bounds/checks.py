@@ -1,0 +1,125 @@
+"""What the bound estimator refuses before solving, and what it warns of afterwards."""
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.bounds.bootstrap import MOST_FAILED, Replications
+from mpecdemand.instruments.cubes import Cubes
+from mpecdemand.model.model import Model
+from mpecdemand.search import Best
+
+FEW_UNITS = 20
+
+
+def require_binary(model: Model, iota_upper: float) -> None:
+    """Refuse a probit outside example 4.3."""
+    if (several := model.data.product_counts > 1).any():
+        raise InputError(
+            f"link='probit' is for a choice between one product and none, and markets "
+            f"{listing(model.data.markets[several])} have several products. Use link='logit'."
+        )
+    if len(model.theta):
+        raise InputError(f"link='probit' has no random coefficients or nests. Remove {listing(model.theta.names)}.")
+    if iota_upper <= 1:
+        raise InputError(f"The probit's upper bound needs iota_upper above 1, not {iota_upper:g}. Leave it at 2.")
+
+
+def require_nested_shifts(model: Model, iota_lower: float, iota_upper: float) -> None:
+    """The share within a nest adds -rho log(sales + 1 / J) to both bounds, so 1 / J must lie between the shifts."""
+    least, most = 1 / model.data.product_counts.max(), 1 / model.data.product_counts.min()
+    if iota_lower > least or iota_upper < most:
+        raise InputError(
+            f"With nests, the bounds hold only if one over the number of products lies between the shifts. Pass "
+            f"iota_lower of at most {least:.4g} and iota_upper of at least {most:.4g}, or leave both out."
+        )
+
+
+def require_excluded_instruments(model: Model) -> None:
+    """Refuse to identify an endogenous regressor through the curvature of the exogenous ones alone."""
+    if model.endogenous_terms and len(model.instruments) == (~model.endogenous).sum():
+        endogenous = np.array(model.beta.names)[model.endogenous & model.beta.free]
+        if len(endogenous) or model.theta.free.any():
+            raise InputError(
+                f"Bounds has no excluded instrument for {listing(model.endogenous_terms)}. Pass Model(instruments=...) "
+                "or Bounds(continuous=...), or Model(endogenous='') to treat every regressor as exogenous."
+            )
+
+
+def require_enough_cubes(model: Model, cubes: Cubes) -> None:
+    """Refuse fewer instrument functions than unknowns."""
+    parameters, effects = int(model.parameters.free.sum()), len(model.effects.labels)
+    if len(cubes) < parameters + effects:
+        raise InputError(
+            f"The model has {parameters} free parameters{f' and {effects:,} fixed effects' if effects else ''} but "
+            f"only {len(cubes):,} moments ({cubes.description}). Add instruments to `continuous` or `discrete`, the fixed "
+            "effects among them, or raise `r_max`."
+        )
+
+
+def start_notes(best: Best, scale: float) -> list[str]:
+    """Report disagreement between starts, on the criterion's own scale."""
+    objectives = best.optima.objective[best.optima.converged]
+    notes = []
+    if len(objectives) and objectives.max() - objectives.min() > 1e-6 * max(scale, objectives.min()):
+        notes.append(
+            f"The starts disagree: they reached local optima with objectives from {objectives.min():.6g} to "
+            f"{objectives.max():.6g}. The best is reported; `optima` lists them all."
+        )
+    if len(best.optima) > 1 and (failed := len(best.optima) - len(objectives)):
+        notes.append(f"{failed} of {len(best.optima)} starts did not converge.")
+    return notes
+
+
+def assumption_notes(model: Model, iota_upper: float) -> list[str]:
+    """Report what in the data or the options is at odds with the paper's assumptions."""
+    notes = []
+    if iota_upper < 0.5:
+        notes.append(f"iota_upper={iota_upper:g} is below 0.5, so the upper bound fails for most products that sell.")
+    if model.nest_of is not None:
+        nests = np.unique(model.data.market_of * (model.nest_of.max() + 1) + model.nest_of, return_inverse=True)[1]
+        if empty := int(np.sum(np.bincount(nests, model.data.sales.amounts) == 0)):
+            notes.append(
+                f"In {empty:,} of {nests.max() + 1:,} cases a whole nest sold nothing in a market. The bounds assume "
+                "that every nest has a share well above zero, so consider wider nests."
+            )
+    return notes
+
+
+def range_notes(model: Model, ranges: Array, flat: Array) -> list[str]:
+    """Say in which parameters the criterion is flat."""
+    names, notes = np.array(model.parameters.names), []
+    unknown, unbounded = np.isnan(ranges).any(axis=1), np.isinf(ranges).any(axis=1)
+    if flat.any():
+        notes.append(
+            f"The criterion is flat in {listing(names[flat], 12)}: every value in the range fits as well, so there "
+            "is no point estimate. A point needs instruments that pick out products with many sales. A range is not a "
+            "confidence interval: for one, use ProfiledBounds."
+        )
+    if unbounded.any():
+        notes.append(f"The instrument functions set no limit on {listing(names[unbounded], 12)}. Add instruments.")
+    if unknown.any():
+        notes.append(f"The search for an end of the range failed for {listing(names[unknown], 12)}, so it is unknown.")
+    return notes
+
+
+def bootstrap_notes(replications: Replications, units: int, kind: str) -> list[str]:
+    """Count the replications that failed or were flat."""
+    count, failed, notes = len(replications.ends), int(replications.failed.sum()), []
+    if failed:
+        too_many = failed > MOST_FAILED * count
+        effect = (
+            "That is too many for standard errors" if too_many else "Standard errors count each as the farthest draw"
+        )
+        notes.append(
+            f"{failed:,} of {count:,} bootstrap replications failed. {effect}, and percentile intervals count them in "
+            "both tails."
+        )
+    if replications.flat:
+        notes.append(
+            f"The criterion was flat in {replications.flat:,} of {count:,} bootstrap replications, each of which "
+            "counts by the far end of its range. The point estimate is fragile: compare it with ProfiledBounds."
+        )
+    if units < FEW_UNITS:
+        notes.append(f"The bootstrap draws from only {units} {kind}, so its intervals are probably too narrow.")
+    return notes

@@ -1,0 +1,183 @@
+"""The estimator: minimise the criterion, see whether the minimiser is a point, and bootstrap it."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.arrays import Array
+from mpecdemand.errors import InputError, require_choice, require_count
+from mpecdemand.formulations.base import Formulation, normalise_signs, regular_parameters
+from mpecdemand.formulations.bounds import checks
+from mpecdemand.formulations.bounds.bootstrap import replicate, sampling_units
+from mpecdemand.formulations.bounds.descent import descend
+from mpecdemand.formulations.bounds.moments import Moments, Point
+from mpecdemand.formulations.bounds.program import FORMS, point_of
+from mpecdemand.formulations.bounds.ranges import Minimisers, is_wide
+from mpecdemand.formulations.bounds.result import BoundsResult
+from mpecdemand.formulations.bounds.shifts import IOTA_LOWER, IOTA_UPPER, check_shifts, delta_bounds, exact_shifts
+from mpecdemand.instruments.model_cubes import model_cubes
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+# The nested form's Newton steps are dense in the fixed effects.
+MOST_NESTED_EFFECTS = 1500
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Bounds(Formulation):
+    """Bound each mean utility from both sides, and minimise the violations of the moment inequalities that follow.
+
+    Zero sales need no special treatment. Products that sell well, as the instruments predict, identify a point.
+
+    Args:
+        continuous: The instruments that are cut into cubes: a formula, or "" for none. By default, the model's
+            exogenous regressors and excluded instruments that have more than ten values.
+        discrete: The instruments whose values are marked by indicators. By default, the others and the fixed effects.
+        r_max: The finest cubes cut each side into 2 r_max parts. By default they average ten rows, with r_max up to 50.
+        interact: Cross the cubes with each discrete instrument. Otherwise its indicators stand beside them.
+        projections: 1 cuts each continuous instrument alone, and 2 each pair too. By default, up to two instruments
+            are cut jointly, up to six get 2, and more get 1.
+        iota_lower: What the lower bound adds to sales. It must be below the least expected sales of any row.
+        iota_upper: What the upper bound adds to sales. `exact_shifts` gives the tightest valid pair.
+        link: "logit" for the model's own logit, nested or with random coefficients, or "probit" for a binary choice.
+        form: "nested" inverts the shares at every trial value. "constrained" keeps the share equations and the
+            inequalities as constraints: it gives the same estimates. By default, the faster: nested, unless there are
+            thousands of fixed effects.
+        bootstrap: The number of replications for standard errors, or 0 for none.
+    """
+
+    continuous: str | None = None
+    discrete: str | None = None
+    r_max: int | None = None
+    interact: bool = True
+    projections: int | None = None
+    iota_lower: float = IOTA_LOWER
+    iota_upper: float = IOTA_UPPER
+    link: str = "logit"
+    form: str | None = None
+    bootstrap: int = 200
+
+    citation: ClassVar[str] = (
+        "Gandhi, Lu and Shi (2023), Estimating demand for differentiated products with zeroes in market share data, "
+        "Quantitative Economics 14(2)."
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("continuous", "discrete"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"`{name}` must be a formula such as 'cost + size', not {value!r}.")
+        for name in ("r_max", "projections"):
+            if (value := getattr(self, name)) is not None:
+                require_count(name, value)
+        require_choice("interact", self.interact, [True, False])
+        check_shifts(self.iota_lower, self.iota_upper)
+        require_choice("link", self.link, ["logit", "probit"])
+        require_choice("form", self.form, [None, *FORMS])
+        require_count("bootstrap", self.bootstrap, least=0)
+        if self.bootstrap == 1:
+            raise InputError("One replication gives no standard error. Pass bootstrap=0 for none, or 200 or so.")
+
+    def __repr__(self) -> str:
+        given = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if getattr(self, f.name) != f.default)
+        return f"Bounds({', '.join(given)})"
+
+    @staticmethod
+    def exact_shifts(
+        least_sales: float, *, sizes: tuple[int, int] = (100, 40_000), largest_share: float = 0.5
+    ) -> dict[str, float]:
+        """Return the tightest `iota_lower` and `iota_upper` that bound the logit's log shares (equation 11).
+
+        Args:
+            least_sales: A floor on any row's expected sales, in units: 0.01 is one sale in a hundred markets.
+            sizes: The smallest and the largest number of consumers in a market.
+            largest_share: A ceiling on any row's choice probability.
+        """
+        return dict(zip(("iota_lower", "iota_upper"), exact_shifts(least_sales, sizes, largest_share), strict=True))
+
+    def build(self, model: Model) -> Program:
+        """Return the program. Its moments are means over each cube, and `mu` carries the paper's factor for that."""
+        return self._declare(self._moments(model), model)
+
+    def estimate(self, model: Model, search: Search) -> BoundsResult:
+        """Minimise the criterion, find the ranges of any parameters in which it is flat, and run the bootstrap."""
+        moments = self._moments(model)
+        units = sampling_units(model) if self.bootstrap else None
+        best = search.best(partial(self._declare, moments), model)
+        point = point_of(best.solution)
+        point = replace(point, theta=normalise_signs(model, point.theta))
+        notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(model, self.iota_upper)]
+        details = [
+            ("Instruments", moments.cubes.description),
+            ("Bounds", f"{self.link}, on sales + {self.iota_lower:.3g} and sales + {self.iota_upper:.3g}"),
+        ]
+        ranges, flat, inference = None, np.zeros(len(model.parameters), bool), {}
+        if best.solution.converged:
+            ranges = Minimisers(moments, point).ranges(model.parameters.free, search)
+            flat = is_wide(ranges, model.parameters.scale)
+            notes += checks.range_notes(model, ranges, flat)
+            if units is not None and (model.parameters.free & ~flat).any():
+                inference = self._infer(moments, point, flat, search, units, notes)
+                details.append(("Std. errors", f"bootstrap of {units[1]}, {self.bootstrap:,} replications"))
+        beta, theta = np.split(np.where(flat, np.nan, point.parameters), [len(model.beta)])
+        return self.result(  # type: ignore[no-any-return]
+            model,
+            best.solution,
+            notes,
+            kind=BoundsResult,
+            details=tuple(details),
+            link=self.link,
+            _beta=beta,
+            _theta=theta,
+            _delta=np.where(np.isnan(theta).any(), np.nan, best.solution["delta"]),
+            _shares=moments.bounds.shares.inside,
+            _offsets=np.array([moments.bounds.lower, moments.bounds.upper]),
+            _ranges=ranges,
+            _optima=best.optima,
+            **inference,
+        )
+
+    def _moments(self, model: Model) -> Moments:
+        bounds = delta_bounds(model.data, "Bounds", self.iota_lower, self.iota_upper)
+        if self.link == "probit":
+            checks.require_binary(model, self.iota_upper)
+        if model.nest_of is not None:
+            checks.require_nested_shifts(model, self.iota_lower, self.iota_upper)
+        if not (self.continuous or self.discrete):
+            checks.require_excluded_instruments(model)
+        cubes = model_cubes(
+            model,
+            self.continuous,
+            self.discrete,
+            r_max=self.r_max,
+            interact=self.interact,
+            projections=self.projections,
+        )
+        checks.require_enough_cubes(model, cubes)
+        return Moments.of(model, cubes, bounds, self.link)
+
+    def _declare(self, moments: Moments, model: Model) -> Program:
+        moments = moments.starting_at(model.theta.start)
+        form, start = self._form(model), moments.first_guess()
+        return FORMS[form](moments, descend(moments, start)[0] if form == "nested" else start)
+
+    def _form(self, model: Model) -> str:
+        return self.form or ("nested" if len(model.effects.labels) <= MOST_NESTED_EFFECTS else "constrained")
+
+    def _infer(
+        self, moments: Moments, point: Point, flat: Array, search: Search, units: tuple[Array, str], notes: list[str]
+    ) -> dict[str, Any]:
+        """Return the result's fields that come from the bootstrap, and add to its `notes`."""
+        model = moments.model
+        replications = replicate(
+            moments, point, self._form(model), model.parameters.free & ~flat, self.bootstrap, search
+        )
+        notes += checks.bootstrap_notes(replications, units[0].max() + 1, units[1])
+        return {
+            "failed_replications": int(replications.failed.sum()),
+            "_covariance": replications.covariance(regular_parameters(model, point.beta, point.theta) & ~flat),
+            "_draws": np.where(flat, np.nan, replications.draws),
+            "_ends": replications.ends,
+        }

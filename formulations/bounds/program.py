@@ -1,0 +1,83 @@
+"""The criterion of equations 26 and 27, as a program in either of two forms."""
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.formulations.bounds.moments import Moments, Point
+
+
+def nested(moments: Moments, start: Point) -> Program:
+    """Minimise the squared violations over the parameters alone, inverting the shares at every trial value."""
+    program = Program("Bounds")
+    xi = mean_shocks(program, moments, start)
+    m_lower, m_upper = xi + program.data("lower", moments.lower), xi + program.data("upper", moments.upper)
+    violations = ca.fmin(m_upper, 0) ** 2 + ca.fmax(m_lower, 0) ** 2
+    program.minimize(ca.dot(program.data("mu", moments.weights), violations), scale=moments.scale)
+    return program
+
+
+def constrained(moments: Moments, start: Point) -> Program:
+    """Minimise the squares of residuals r that lie between the two moments, subject to the share equations."""
+    program = Program("Bounds, constrained")
+    xi = mean_shocks(program, moments, start, share_equations=True)
+    at_start = np.nan_to_num(moments.violations(moments.shocks(start, moments.inverse(start.theta)[0])))
+    r = program.variables("r", len(at_start), start=at_start)
+    program.constrain(
+        "moments", r - xi, lower=program.data("lower", moments.lower), upper=program.data("upper", moments.upper)
+    )
+    # A barrier pulls on every cube, so the objective must be of the size of their number.
+    program.minimize(ca.dot(program.data("mu", moments.weights), r**2), scale=moments.scale / len(at_start))
+    return program
+
+
+FORMS = {"nested": nested, "constrained": constrained}
+
+
+def mean_shocks(program: Program, moments: Moments, start: Point, *, share_equations: bool = False) -> ca.MX:
+    """Add `beta`, `theta`, `gamma` and `delta` to a program, and return the mean of xi in each cube."""
+    model = moments.model
+    linear, name = program.parameters("beta", model.beta, start=start.beta), "GX"
+    theta = program.parameters("theta", model.theta, start=start.theta)
+    if model.effects:
+        gamma = program.variables("gamma", model.effects.labels, start=start.gamma, scale=moments.gamma_scale)
+        linear, name = ca.vertcat(linear, gamma), "G[X D]"
+    if model.demand.is_closed_form:
+        utility = _affine_utility(program, moments, theta)
+    else:
+        of_cells, of_rows = moments.factors
+        delta = _delta(program, moments, theta, start, share_equations)
+        utility = program.times("G", of_cells, program.times("C", of_rows, delta))
+    return utility - program.times(name, moments.regressors, linear) if linear.numel() else utility
+
+
+def point_of(solution: Solution) -> Point:
+    """Read the parameters from a solution."""
+    return Point(solution["beta"], solution["theta"], solution.arrays.get("gamma", np.empty(0)))
+
+
+def _affine_utility(program: Program, moments: Moments, theta: ca.MX) -> ca.MX:
+    """Without random coefficients, delta is linear in rho, so its means are taken once and the rows are not needed."""
+    delta, slopes = moments.inverse(np.zeros(theta.numel()))
+    labels = moments.model.data.row_labels
+    means = program.data("G_delta", moments.means(delta))
+    if not theta.numel():
+        program.define("delta", program.data("inverse_s", delta), labels)
+        return means
+    program.define("delta", program.inverse_shares(moments.model, theta, moments.bounds.shares), labels)
+    return means + program.times("GS", moments.means(slopes), theta)
+
+
+def _delta(program: Program, moments: Moments, theta: ca.MX, start: Point, share_equations: bool) -> ca.MX:
+    model, shares, rows = moments.model, moments.bounds.shares, moments.model.data.row_labels
+    if not share_equations:
+        meaning = "the mean utility of each row at which the model gives the adjusted shares"
+        return program.define("delta", program.apply(moments.inverse.atom, [theta], ["inverse_s"], [meaning])[0], rows)
+    at_start = moments.inverse(start.theta)[0]
+    delta = program.variables(
+        "delta", rows, start=np.where(np.isfinite(at_start), at_start, model.demand.log_odds(shares))
+    )
+    log_s, _ = program.log_shares(model, theta, delta)
+    program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=rows)
+    return delta

@@ -1,0 +1,71 @@
+"""The result of the bound estimator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.arrays import Array, frozen
+from mpecdemand.counterfactuals.rows import row_table
+from mpecdemand.errors import InputError, require_choice, require_probability
+from mpecdemand.formulations.bounds.bootstrap import percentiles
+from mpecdemand.results.result import Result
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class BoundsResult(Result):
+    """The minimiser of the criterion. A parameter in which that is flat has NaN for an estimate: see `ranges()`.
+
+    Attributes:
+        failed_replications: How many bootstrap replications did not converge.
+    """
+
+    failed_replications: int = 0
+    _shares: Array
+    _offsets: Array
+    _ends: Array | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("_shares", "_offsets", "_ends"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, frozen(values))
+
+    @property
+    def products(self) -> pd.DataFrame:
+        """`delta`, `xi` and `fitted_share` at the adjusted shares, with `delta_lower` and `delta_upper`.
+
+        The two bounds hold on average, not row by row. Where sales are few, `delta` and `xi` say little.
+        """
+        delta, xi = self._delta, self.model.xi(self._delta, self._beta)
+        lower, upper = delta + self._offsets
+        return row_table(
+            self.model, delta=delta, xi=xi, fitted_share=self._shares, delta_lower=lower, delta_upper=upper
+        )
+
+    def conf_int(self, level: float = 0.95, *, method: str = "normal") -> pd.DataFrame:
+        """Return the bootstrap's confidence intervals, as `lower` and `upper`.
+
+        Args:
+            level: The confidence level.
+            method: "normal" uses the standard errors, and covers better in the paper's simulations than "percentile".
+        """
+        require_choice("method", method, ["normal", "percentile"])
+        require_probability("level", level)
+        if self._ends is None:
+            raise InputError(
+                "No bootstrap was run, so there are no confidence intervals. It needs Bounds(bootstrap=...) above 0, "
+                "a converged fit, and a parameter with a point estimate. For ranges, use ProfiledBounds."
+            )
+        if method == "normal":
+            return super().conf_int(level)
+        known = self.model.parameters.free & self.params.notna().to_numpy()
+        ends = np.where(known[:, None], percentiles(self._ends, level), np.nan)
+        return pd.DataFrame(ends, self.params.index, ["lower", "upper"])
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Return one row for each parameter. The ranges are among the columns if any is more than a point."""
+        table = super().tidy(level)
+        return (
+            table if self.params.isna().any() else table.drop(columns=["range_lower", "range_upper"], errors="ignore")
+        )
