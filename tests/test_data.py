@@ -4,7 +4,6 @@ import markets
 import numpy as np
 import pandas as pd
 import pytest
-from pytest import approx
 
 import mpecdemand as md
 
@@ -132,14 +131,16 @@ def test_shuffled_rows_under_any_labels_give_the_same_estimates(reference, kind)
     agents = AGENTS.assign(market_ids=label(AGENTS.market_ids)).sample(frac=1, random_state=2)
     shuffled = table.sample(frac=1, random_state=1)
     result = estimates(shuffled, agents, interactions="x:income", absorb="product_ids")
-    assert result.params.to_dict() == approx(reference.params.to_dict(), rel=1e-6)
+    assert result.params.to_dict() == pytest.approx(reference.params.to_dict(), rel=1e-6)
     assert result.products.index.equals(shuffled.index)
-    assert result.products.xi.sort_index().tolist() == approx(reference.products.xi.tolist(), abs=1e-6)
+    assert result.products.xi.sort_index().tolist() == pytest.approx(reference.products.xi.tolist(), abs=1e-6)
     fewest = TABLE.market_ids.value_counts().idxmin()
     rows = table[TABLE.market_ids == fewest]
     elasticities, offered = result.elasticities(rows.market_ids.iloc[0]), rows.product_ids.tolist()
     assert elasticities.shape == (len(rows), len(rows))
-    assert elasticities.loc[offered, offered].to_numpy() == approx(reference.elasticities(fewest).to_numpy(), rel=1e-5)
+    assert elasticities.loc[offered, offered].to_numpy() == pytest.approx(
+        reference.elasticities(fewest).to_numpy(), rel=1e-5
+    )
 
 
 def test_markets_in_several_columns(reference):
@@ -148,8 +149,8 @@ def test_markets_in_several_columns(reference):
 
     data = md.Data(split(TABLE), market=["store", "week"], agents=split(AGENTS).astype({"week": str}))
     result = md.fit(md.Model(data, **reference.model.arguments), md.MPEC(steps=1))
-    assert result.params.to_dict() == approx(reference.params.to_dict(), rel=1e-9)
-    assert result.elasticities((1, 2)).to_numpy() == approx(reference.elasticities(6).to_numpy())
+    assert result.params.to_dict() == pytest.approx(reference.params.to_dict(), rel=1e-9)
+    assert result.elasticities((1, 2)).to_numpy() == pytest.approx(reference.elasticities(6).to_numpy())
 
 
 @pytest.mark.parametrize("retype", [str, float, "{:03d}".format, "{}.0".format])
@@ -191,7 +192,7 @@ def test_weights_under_another_name_are_pointed_out():
 def test_every_numbered_instrument_is_used(stem, numbers):
     table = TABLE.rename(columns={f"z{k}": f"{stem}{number}" for k, number in enumerate(numbers)})
     found, named = estimates(table, instruments=None), estimates(TABLE, instruments="z0 + z1 + z2")
-    assert found.objective == approx(named.objective, rel=1e-9)
+    assert found.objective == pytest.approx(named.objective, rel=1e-9)
 
 
 def test_names_match_whatever_their_case_and_spaces(reference):
@@ -199,7 +200,7 @@ def test_names_match_whatever_their_case_and_spaces(reference):
         return table.rename(columns=lambda name: f" {name.upper().replace('_', ' ')}")
 
     result = estimates(shouted(TABLE), shouted(AGENTS), interactions="x:income", absorb="product_ids")
-    assert result.params.to_dict() == approx(reference.params.to_dict(), rel=1e-9)
+    assert result.params.to_dict() == pytest.approx(reference.params.to_dict(), rel=1e-9)
 
 
 def test_an_exact_name_wins_over_one_in_another_case():
