@@ -10,30 +10,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, SolveError, require_choice, require_probability
+from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_probability
 from mpecdemand.estimation import fit
-from mpecdemand.formulations.base import Formulation, normalise_signs
+from mpecdemand.formulations.base import Formulation
 from mpecdemand.formulations.ezmpec.bands import Bands, share_bands
 from mpecdemand.formulations.ezmpec.program import declare
+from mpecdemand.formulations.ezmpec.projections import FAR, NEAR, SIDES, Accepted, require_converged
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
-from mpecdemand.formulations.signs import folded_sigmas
 from mpecdemand.model.model import Model
 from mpecdemand.model.parameters import named_values
 from mpecdemand.results.result import Result
 from mpecdemand.results.sets import SetResult
-from mpecdemand.search import Search
-
-# In units of utility. A projection that is still improving this far from its start has found no end.
-FARTHEST = {"delta": 1000.0, "theta": 20.0}
-
-End = tuple[int, int]
+from mpecdemand.search import Best, Search
 
 
 @dataclass(frozen=True)
@@ -81,15 +75,37 @@ class Statistic(Formulation):
         """The chi-squared quantile at 1 - tau."""
         return float(chdtri(self.df, 1 - self.level - self.alpha))
 
-    def build(self, model: Model) -> Program:
-        """Return the estimator's program under the test's weight and bands."""
-        return declare(model, self.bands, self.basis, "EZ-MPEC statistic")
+    def build(self, model: Model, box: dict[str, float] = NEAR) -> Program:
+        """Return the estimator's program under the test's weight and bands, in a box around its start.
+
+        Without the box, a zero row's delta drifts off along the flat objective until the solve fails.
+        """
+        program = declare(model, self.bands, self.basis, "EZ-MPEC statistic")
+        for name, reach in box.items():
+            block = program.variable_blocks[name]
+            lower, upper = block.start - reach * block.scale, block.start + reach * block.scale
+            lower, upper = np.maximum(lower, block.lower), np.minimum(upper, block.upper)
+            program.variable_blocks[name] = replace(block, lower=lower, upper=upper)
+        return program
+
+    def estimate(self, model: Model, search: Search) -> Best:
+        """Minimise the statistic. A value that the box holds up is good enough to accept, but never to reject."""
+        near = search.best(self.build, model)
+        if not _is_held(model, require_converged(near.solution, "The test's statistic")):
+            return near
+        far = search.best(partial(self.build, box=FAR), model)
+        best = far if far.solution.converged and far.solution.objective < near.solution.objective else near
+        if best.solution.objective > self.critical_value and (best is near or _is_held(model, best.solution)):
+            raise SolveError(
+                "The test's statistic was still falling where the search stopped, so its outcome is unknown. Bound the "
+                "nonlinear parameters with Model(bounds=...), or test a value nearer the estimate."
+            )
+        return best
 
     def test(self, values: Mapping[str, float], **options: Any) -> ParameterTest:
         """Test that the named parameters have these values."""
         model = _holding(self.first_step.model, values)
-        least = fit(model, self, start=self.first_step.params, **options)
-        statistic = _converged(least.solution, "The test's statistic").objective
+        statistic = fit(model, self, start=self.first_step.params, **options).solution.objective
         p_value = min(float(chdtrc(self.df, statistic)) + self.alpha, 1.0)
         return ParameterTest(
             statistic, self.df, self.critical_value, p_value, self.alpha, statistic > self.critical_value
@@ -121,16 +137,18 @@ class Projections(Formulation):
         return program
 
     def estimate(self, model: Model, search: Search) -> SetResult:
-        """Minimise the statistic from each start, and move outwards from every minimiser that is accepted."""
+        """Minimise the statistic from each start, and if it is accepted move outwards to each end."""
         statistic, first_step = self.statistic, self.statistic.first_step
-        best = search.best(statistic.build, model)
-        least = _converged(best.solution, "The least statistic")
-        intervals, notes = np.full((len(self.names), 2), np.nan), []
+        best = statistic.estimate(model, search)
+        least = best.solution
+        intervals, notes = np.full((len(self.names), 2), np.nan), list[str]()
         if least.objective <= statistic.critical_value:
             optima = best.optima[best.optima.converged & (best.optima.objective <= statistic.critical_value)]
-            others = optima[list(model.theta.names)].drop(optima.objective.idxmin()).to_dict("records")
-            starts = [least, *(search.solve(statistic.build(model.starting_at(theta))) for theta in others)]
-            intervals = self._intervals(model, starts, search)
+            thetas = optima[list(model.theta.names)].drop(optima.objective.idxmin()).to_dict("records")
+            others = [search.solve(statistic.build(model.starting_at(theta))) for theta in thetas]
+            others = [other for other in others if other.converged and other.objective <= statistic.critical_value]
+            accepted = Accepted(model, self.build, first_step.solution or least, least)
+            intervals, notes = self._intervals(accepted, others, search)
         if failed := int((~best.optima.converged).sum()):
             notes.append(f"{failed} of {len(best.optima)} starts did not converge, and the others gave these ends.")
         test = f"at most {statistic.critical_value:.4g} on {statistic.df} degrees of freedom"
@@ -150,46 +168,18 @@ class Projections(Formulation):
             _intervals=intervals,
         )
 
-    def _intervals(self, model: Model, starts: list[Solution], search: Search) -> Array:
-        parameters, positions = model.parameters, [model.parameters.names.index(name) for name in self.names]
-        ends = np.tile(_values(model, starts[0])[:, None], 2)
+    def _intervals(self, accepted: Accepted, others: list[Solution], search: Search) -> tuple[Array, list[str]]:
+        model, names = accepted.model, accepted.model.parameters.names
+        ends = np.tile(accepted.values(accepted.inside)[:, None], 2)
         ends[: len(model.beta)] += np.where(unbounded_ends(model, self.statistic.bands), [-np.inf, np.inf], 0)
-        wanted = [(p, side) for p in positions for side in (0, 1) if parameters.free[p] and np.isfinite(ends[p, side])]
-        tasks, points = [(end, start) for end in wanted for start in starts], list(starts)
-        while tasks:
-            found = search.map(partial(self._project, model, search.single()), tasks, "Confidence intervals")
-            for ((p, side), _), (value, point) in zip(tasks, found, strict=True):
-                ends[p, side] = (min, max)[side](ends[p, side], value)
-                points.append(point)
-            # The set need not be convex. An accepted point beyond an end shows that end to be local, so resume there.
-            values, tasks = np.array([_values(model, point) for point in points]), []
-            for p, side in wanted:
-                beyond = (values[:, p] - ends[p, side]) * (-1, 1)[side]
-                if beyond.max() > 1e-4 * parameters.scale[p]:
-                    ends[p, side] = values[beyond.argmax(), p]
-                    tasks.append(((p, side), points[beyond.argmax()]))
-        return ends[positions]
-
-    def _project(self, model: Model, search: Search, task: tuple[End, Solution]) -> tuple[float, Solution]:
-        """Return one end, and the accepted point that attains it."""
-        (p, side), start = task
-        program, sign, parameters = self.build(model).start_from(start), (1, -1)[side], model.parameters
-        centres = {"delta": start["delta"], "theta": normalise_signs(model, start["theta"])}
-        floors = {"delta": -np.inf, "theta": np.where(folded_sigmas(model), 0, -np.inf)}
-        reach = {name: FARTHEST[name] * program.variable_blocks[name].scale for name in centres}
-        for name, centre in centres.items():
-            block = program.variable_blocks[name]
-            lower = np.maximum(np.maximum(block.lower, floors[name]), centre - reach[name])
-            upper = np.minimum(block.upper, centre + reach[name])
-            program.variable_blocks[name] = replace(block, start=centre, lower=lower, upper=upper)
-        parameter = ca.vertcat(program["beta"], program["theta"])[p] / parameters.scale[p]
-        program.minimize(sign * np.sqrt(len(model.data)) * parameter)
-        end = _converged(search.solve(program), f"The {('lower', 'upper')[side]} end of {parameters.names[p]}")
-        lowest = np.append(model.beta.lower, np.maximum(model.theta.lower, floors["theta"]))
-        value, bound = _values(model, end)[p], (lowest, parameters.upper)[side][p]
-        endless = any(np.any(np.abs(end[name] - centre) > 0.999 * reach[name]) for name, centre in centres.items())
-        # An interior-point method stops just short of a bound, and that must not exclude the bound itself.
-        return float(bound if endless or abs(value - bound) < 1e-5 * parameters.scale[p] else value), end
+        positions, is_open = [names.index(name) for name in self.names], np.isfinite(ends)
+        wanted = [(p, side) for p in positions for side in (0, 1) if model.parameters.free[p] and is_open[p, side]]
+        for end, value in accepted.ends(wanted, others, search).items():
+            ends[end] = value
+        if not (endless := [f"{names[p]} ({SIDES[side]})" for p, side in wanted if np.isinf(ends[p, side])]):
+            return ends[positions], []
+        note = f"These ends were still moving where the search stopped, and are given as infinite: {listing(endless)}."
+        return ends[positions], [note]
 
 
 def _weighted_instruments(first_step: Result) -> Array:
@@ -222,14 +212,7 @@ def _holding(model: Model, values: Mapping[str, float]) -> Model:
     return held
 
 
-def _values(model: Model, solution: Solution) -> Array:
-    return np.append(solution["beta"], normalise_signs(model, solution["theta"]))
-
-
-def _converged(solution: Solution, subject: str) -> Solution:
-    if not solution.converged:
-        raise SolveError(
-            f"{subject} is unknown, since its solve failed ({solution.evidence.status}). Allow the solver more "
-            "iterations, or bound the nonlinear parameters with Model(bounds=...)."
-        )
-    return solution
+def _is_held(model: Model, solution: Solution) -> bool:
+    """Whether the box, and not a bound of the model, stops the statistic from falling."""
+    held = solution.variables("theta").active.to_numpy() & model.theta.free & ~model.theta.at_bound(solution["theta"])
+    return bool(held.any() or solution.variables("delta").active.any())

@@ -1,0 +1,116 @@
+"""The least and the greatest value of a parameter among those that EZ-MPEC's test accepts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.arrays import Array
+from mpecdemand.errors import SolveError
+from mpecdemand.formulations.base import normalise_signs
+from mpecdemand.formulations.signs import folded_sigmas
+from mpecdemand.model.model import Model
+from mpecdemand.search import Search
+
+# Boxes around the estimate, in units of utility. An end that the first holds back is sought in the second,
+# where shares underflow and solves can fail. One that is not found there is infinite.
+NEAR, FAR = {"delta": 50.0, "theta": 5.0}, {"delta": 1000.0, "theta": 20.0}
+SIDES = ("lower", "upper")
+
+End = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Accepted:
+    """The accepted values, as the constraints of `build(model)`.
+
+    Attributes:
+        centre: The estimate, where the search starts. The statistic's minimiser would not do, as zero rows drift far.
+        inside: An accepted point.
+    """
+
+    model: Model
+    build: Callable[[Model], Program]
+    centre: Solution
+    inside: Solution
+
+    def ends(self, wanted: Sequence[End], others: Sequence[Solution], search: Search) -> dict[End, float]:
+        """Return each (position, side) end, as the farthest that is reached from the centre or from `others`."""
+        ends = {(p, side): self.values(self.inside)[p] for p, side in wanted}
+        tasks, points = [(end, start) for end in wanted for start in (self.centre, *others)], [self.inside, *others]
+        while tasks:
+            found = search.map(partial(self._project, search.single()), tasks, "Confidence intervals")
+            for (end, _), (value, point) in zip(tasks, found, strict=True):
+                ends[end] = (min, max)[end[1]](ends[end], value)
+                points.append(point)
+            # The set need not be convex. An accepted point beyond an end shows that end to be local, so resume there.
+            values, tasks = np.array([self.values(point) for point in points]), []
+            for p, side in wanted:
+                beyond = (values[:, p] - ends[p, side]) * (-1, 1)[side]
+                if beyond.max() > 1e-4 * self.model.parameters.scale[p]:
+                    ends[p, side] = values[beyond.argmax(), p]
+                    tasks.append(((p, side), points[beyond.argmax()]))
+        return ends
+
+    def values(self, point: Solution) -> Array:
+        """Return beta and theta, with the signs that the estimate would have."""
+        return np.append(point["beta"], normalise_signs(self.model, point["theta"]))
+
+    def _project(self, search: Search, task: tuple[End, Solution]) -> tuple[float, Solution]:
+        """Return one end, and the last accepted point on the way to it."""
+        (p, side), start = task
+        parameters, point = self.model.parameters, self.inside
+        bound = (np.append(self.model.beta.lower, self._theta_floor), parameters.upper)[side][p]
+        for box in [NEAR, FAR] if self._holds(NEAR, start) else [FAR]:
+            start = search.solve(self._towards(p, side, start, box))
+            point, is_clear = start if start.converged else point, self._holds(box, start)
+            if box is NEAR and is_clear:
+                require_converged(start, f"The {SIDES[side]} end of {parameters.names[p]}")
+            # An interior-point method stops just short of a bound, and that must not exclude the bound itself.
+            if abs(self.values(point)[p] - bound) < 1e-5 * parameters.scale[p]:
+                break
+            if start.converged and is_clear:
+                return float(self.values(point)[p]), point
+        return float(bound), point
+
+    def _towards(self, p: int, side: int, start: Solution, box: dict[str, float]) -> Program:
+        program, floors = self.build(self.model).start_from(start), {"delta": -np.inf, "theta": self._theta_floor}
+        for name, (at, centre, scale) in self._blocks(start).items():
+            block = program.variable_blocks[name]
+            lower = np.maximum(floors[name], centre - box[name] * scale)
+            upper = np.minimum(block.upper, centre + box[name] * scale)
+            program.variable_blocks[name] = replace(block, start=at, lower=lower, upper=upper)
+        parameter = ca.vertcat(program["beta"], program["theta"])[p] / self.model.parameters.scale[p]
+        program.minimize((1, -1)[side] * np.sqrt(len(self.model.data)) * parameter)
+        return program
+
+    def _holds(self, box: dict[str, float], point: Solution) -> bool:
+        """Whether a point is clear of the box's sides."""
+        blocks = self._blocks(point).items()
+        return all(np.all(np.abs(at - centre) < 0.999 * box[name] * scale) for name, (at, centre, scale) in blocks)
+
+    def _blocks(self, point: Solution) -> dict[str, tuple[Array, Array, Array]]:
+        """Return each boxed block's values at a point and at the centre, and its scale."""
+        theta, centre = (normalise_signs(self.model, solution["theta"]) for solution in (point, self.centre))
+        return {
+            "delta": (point["delta"], self.centre["delta"], np.ones(1)),
+            "theta": (theta, centre, self.model.theta.scale),
+        }
+
+    @property
+    def _theta_floor(self) -> Array:
+        return np.where(folded_sigmas(self.model), np.maximum(self.model.theta.lower, 0), self.model.theta.lower)
+
+
+def require_converged(solution: Solution, subject: str) -> Solution:
+    """Return a solution, or say that `subject` is unknown."""
+    if not solution.converged:
+        raise SolveError(
+            f"{subject} is unknown, since its solve failed ({solution.evidence.status}). Allow the solver more "
+            "iterations, or bound the nonlinear parameters with Model(bounds=...)."
+        )
+    return solution
