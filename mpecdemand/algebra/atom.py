@@ -1,6 +1,7 @@
 """An atom is a function that brings its own sparse derivatives, and a symbolic definition to hold them to."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -63,8 +64,11 @@ class Linear(Atom):
     def __init__(self, name: str, matrix: Any) -> None:
         self.name = name
         self.matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix, float)
-        self._entries = sparse.coo_array(self.matrix)
         self.output_sizes, self.input_sizes = self.matrix.shape[:1], self.matrix.shape[1:]
+
+    @cached_property
+    def _entries(self) -> sparse.coo_array:
+        return sparse.coo_array(self.matrix)
 
     def value(self, u: Array) -> Array:
         """Return y."""

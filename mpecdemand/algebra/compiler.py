@@ -55,6 +55,7 @@ class NLP:
         self._derivatives = {
             name: Matrix.diagonal(self.scale[at], self.n, at.start) for name, at in self.variable_slices.items()
         }
+        self._varying_steps = self._varying()
 
     @property
     def jacobian_pattern(self) -> tuple[Array, Array]:
@@ -119,6 +120,19 @@ class NLP:
                 wanted.update(*(outer.symbols for outer in step.inputs))
         return needed[::-1]
 
+    def _varying(self) -> list["_Step"]:
+        """Return the atoms that move with the variables. The others, such as the logit's inverse, have no derivative."""
+        moving, steps = set(self.variable_slices), []
+        for step in self._steps:
+            if any(moving & outer.symbols.keys() for outer in step.inputs):
+                steps.append(step)
+                moving.update(step.outputs)
+            else:
+                self._derivatives |= {
+                    name: total((at.stop - at.start, self.n), []) for name, at in step.outputs.items()
+                }
+        return steps
+
     @contextmanager
     def _at(self, x: Array, purpose: str) -> Iterator[None]:
         """Move to x, where each atom is evaluated once however many things are asked."""
@@ -150,7 +164,7 @@ class NLP:
         push(self._objective, np.array([sigma], float))
         for outer, at in zip(self._constraints, self.constraint_slices.values(), strict=True):
             push(outer, np.zeros(outer.size) if multipliers is None else multipliers[at])
-        for step in reversed(self._steps):
+        for step in reversed(self._varying_steps):
             step.weights = stacked([adjoints[name] for name in step.outputs])
             matters = step.weights.any() and (to_variables or step.feeds_on_curvature(self._step_of))
             weights = step.jacobian.left_product(step.weights) if matters else np.zeros(len(step.u))
@@ -180,13 +194,17 @@ class NLP:
 
     @cached_property
     def _hessian(self) -> Matrix:
-        outers = [self._objective, *self._constraints, *(outer for step in self._steps for outer in step.inputs)]
+        outers = [
+            self._objective,
+            *self._constraints,
+            *(outer for step in self._varying_steps for outer in step.inputs),
+        ]
         halves = [
             self._symbol_derivative(a).T @ (block @ self._symbol_derivative(b))
             for outer in outers
             for a, b, block in outer.half_hessians()
         ]
-        for step in self._steps:
+        for step in self._varying_steps:
             if not step.atom.is_affine:
                 inner = self._input_derivative(step)
                 halves.append(inner.T @ (step.half_hessian() @ inner))

@@ -69,7 +69,7 @@ class Model:
             raise InputError(f"A Model takes Data, not a {type(data).__name__}. Write Model(Data(table), ...).")
         if not isinstance(integration, Integration | None):
             raise InputError(f"`integration` must be Quadrature, Sobol, Halton or MonteCarlo, not {integration!r}.")
-        self.data = self.input_data = data
+        data = self.data = self.input_data = data.spelt_as(self.arguments.values())
         self.input_rows = np.arange(len(data))
         self.integration = integration
         self.effects = FixedEffects.build(absorb, data.products)

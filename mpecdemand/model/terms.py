@@ -24,7 +24,10 @@ ONE = Term([Factor("1", eval_method="literal")])
 
 @dataclass(frozen=True)
 class Terms:
-    """Named columns of numbers, with the formula term and the table's columns that each came from."""
+    """Named columns of numbers, with the formula term and the table's columns that each came from.
+
+    The constant and bare numeric columns need no entry in `specs`.
+    """
 
     names: tuple[str, ...]
     values: Array
@@ -41,7 +44,9 @@ class Terms:
         for spec in self.specs:
             clean = _used_columns(list(spec.formula), table, role)
             found |= zip(spec.column_names, _materialise(spec, clean, role)[0].T, strict=True)
-        return np.column_stack([found[name] for name in self.names]) if self.names else np.empty((len(table), 0))
+        pairs = zip(self.names, self.terms, strict=True)
+        columns = [found[name] if name in found else _bare_values(term, table, role) for name, term in pairs]
+        return np.column_stack(columns) if columns else np.empty((len(table), 0))
 
     def slopes(self, table: pd.DataFrame, name: str) -> Array:
         """Differentiate the columns in the table's column `name`, row by row."""
@@ -113,6 +118,11 @@ def build_terms(terms: Sequence[Term], table: pd.DataFrame, role: str = "product
     """Evaluate terms on a table. With `contrasts`, categories lose their first level, as beside a constant."""
     if not terms:
         return Terms((), np.empty((len(table), 0)), (), (), ())
+    if all(_is_bare(term, table) for term in terms):
+        texts = tuple(map(str, terms))
+        values = np.array([_bare_values(text, table, role) for text in texts]).T
+        names = tuple(INTERCEPT if text == "1" else text for text in texts)
+        return Terms(names, values, texts, tuple(map(sources_of, terms)), ())
     implied = [ONE] if contrasts and ONE not in terms else []
     clean = _used_columns(terms, table, role)
     values, spec = _materialise(ModelSpec(formula=SimpleFormula([*implied, *terms], _ordering="none")), clean, role)
@@ -122,6 +132,16 @@ def build_terms(terms: Sequence[Term], table: pd.DataFrame, role: str = "product
         tuple(spec.column_names), values, tuple(map(str, owners)), tuple(sources[term] for term in owners), (spec,)
     )
     return built.select(term not in implied for term in owners) if implied else built
+
+
+def _is_bare(term: Term, table: pd.DataFrame) -> bool:
+    """Whether a term is the constant or a numeric column, which formulaic would only copy, slowly."""
+    name = str(term)
+    return term == ONE or (name.isidentifier() and name in table.columns and table[name].dtype.kind in "iuf")
+
+
+def _bare_values(term: str, table: pd.DataFrame, role: str) -> Array:
+    return np.ones(len(table)) if term == "1" else numbers(table, term, role)
 
 
 def _python_sources(code: str, columns: Iterable[str]) -> set[str]:
