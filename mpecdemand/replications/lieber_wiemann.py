@@ -1,0 +1,69 @@
+"""Tables 1 and 2 of Lieber and Wiemann: the error in the price coefficient as markets get more consumers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpecdemand.designs.base import Sample
+from mpecdemand.designs.lieber_wiemann import LieberWiemann
+from mpecdemand.formulations.ezmpec import EZMPEC
+from mpecdemand.formulations.mpec import MPEC
+from mpecdemand.replications.study import Cell, Study, Target
+from mpecdemand.simulation import share_of_zeros
+
+# Consumers: the share of zeros, then the errors on the true shares, with zeros dropped, and of EZ-MPEC.
+TABLE_1 = {
+    500: "0.133 0.094 0.317 0.231",
+    750: "0.110 0.091 0.289 0.186",
+    1000: "0.095 0.088 0.260 0.185",
+    2000: "0.068 0.091 0.191 0.166",
+    3000: "0.054 0.084 0.167 0.154",
+    4000: "0.046 0.088 0.173 0.150",
+    5000: "0.040 0.092 0.150 0.158",
+}
+TABLE_2 = {
+    500: "0.091 0.146 0.312 0.350",
+    750: "0.072 0.143 0.296 0.298",
+    1000: "0.061 0.148 0.263 0.250",
+    2000: "0.040 0.151 0.222 0.205",
+    3000: "0.031 0.142 0.213 0.189",
+    4000: "0.026 0.146 0.199 0.178",
+    5000: "0.023 0.134 0.199 0.171",
+}
+NOTES = (
+    "The errors are median absolute errors, as the paper's text says. Its tables are headed 'mean'.",
+    "EZ-MPEC's minimiser is a set here, and the paper does not say which point it takes. Ours is the likeliest, so "
+    "that column compares two rules of selection.",
+)
+
+
+def on_true_shares(sample: Sample, fit: Callable[..., Any]) -> Any:
+    """Estimate from the choice probabilities, which no analyst sees."""
+    return fit(sample.latent["model"], MPEC(steps=1))
+
+
+def _cell(consumers: int, printed: str, random: bool) -> Cell:
+    estimators: dict[str, Any] = {
+        "True shares": on_true_shares,
+        "Zeros dropped": MPEC(steps=1, zeros="drop"),
+        "EZ-MPEC": EZMPEC(ranges=False),
+    }
+    zeros, *errors = printed.split()
+    targets = [Target(zeros, None, "zeros", "mean", "Share of zeros")]
+    targets += [
+        Target(error, label, "prices", "median_absolute_error", label)
+        for error, label in zip(errors, estimators, strict=True)
+    ]
+    design = LieberWiemann(consumers=consumers, random=random)
+    return Cell(f"n = {consumers}", design, estimators, targets, sample_measures={"zeros": share_of_zeros})
+
+
+STUDIES = [
+    Study(
+        name=f"lieber-wiemann-table-{number}",
+        title=f"the error in the price coefficient, {model}",
+        citation=EZMPEC.citation,
+        cells=[_cell(consumers, printed, random=table is TABLE_2) for consumers, printed in table.items()],
+        notes=NOTES,
+    )
+    for number, table, model in ((1, TABLE_1, "in the logit"), (2, TABLE_2, "with five random coefficients"))
+]
