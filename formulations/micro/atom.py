@@ -8,11 +8,22 @@ import numpy as np
 
 from mpecdemand.algebra.atom import Atom, Pattern
 from mpecdemand.algebra.definitions import _nested_odds, symbolic_coefficients
+from mpecdemand.algebra.shares import LogShares
 from mpecdemand.arrays import Array, stacked
-from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, MOST_CACHED_ENTRIES
-from mpecdemand.formulations.micro.choices import LogitSums, sums
+from mpecdemand.demand.logit import Logit
+from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Population
-from mpecdemand.threads import map_threads
+
+
+class SharedLogShares(LogShares):
+    """The log shares, from the choice probabilities that the micro moments need anyway."""
+
+    def __init__(self, population: Population) -> None:
+        super().__init__(population.model.demand, len(population.model.theta))
+        self.population = population
+
+    def _map(self, u: Array, read: Callable[[Logit], Any]) -> list[Any]:
+        return self.population.map_markets(u, read)
 
 
 class MicroSums(Atom):
@@ -29,8 +40,6 @@ class MicroSums(Atom):
         self._varying = np.flatnonzero(np.append(np.ones(count, bool), population.columns.of_buyers))
         products = self.system.products
         self._lengths = products * (products + 1) // 2 + products * self.parameters
-        self._at: Array | None = None
-        self._points: list[tuple[LogitSums, Array, Array] | None] = []
 
     def value(self, u: Array) -> Array:
         """Return the sums."""
@@ -106,20 +115,5 @@ class MicroSums(Atom):
         return starts[markets, None] + np.arange(self._lengths[markets[0]])
 
     def _map(self, u: Array, read: Callable[[LogitSums, Array, Array], Any]) -> list[Any]:
-        """Read something from every block, computing its probabilities once for each point if they fit in memory."""
-        population = self.population
-        if self._at is None or not np.array_equal(u, self._at):
-            self._at, self._points = u.copy(), [None] * len(population.blocks)
-        theta, delta = np.split(self._at, [self.parameters])
-
-        def visit(number: int) -> Any:
-            if (point := self._points[number]) is None:
-                block = population.blocks[number]()
-                x, z = block.parts
-                point = sums(block.chunk, theta, delta), x / self._units[:, None], z
-            if population.entries <= MOST_CACHED_ENTRIES:
-                self._points[number] = point
-            return read(*point)
-
-        tasks = [(number,) for number in range(len(self._points))]
-        return map_threads(visit, tasks, parallel=population.entries >= FEWEST_THREADED_ENTRIES)
+        units = self._units[:, None]
+        return self.population.map(u, lambda block, point: read(point, block.parts[0] / units, block.parts[1]))

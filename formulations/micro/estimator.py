@@ -17,7 +17,7 @@ from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, SolveError, listing, require_choice
 from mpecdemand.formulations import gmm
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
-from mpecdemand.formulations.micro.atom import MicroSums
+from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
 from mpecdemand.formulations.micro.inference import Weights, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
@@ -67,14 +67,14 @@ class MicroGMM(Formulation):
         if self.conditional and self.moments and all(moment.value is not None for moment in self.moments):
             raise InputError("conditional=True needs moments from the consumers table, and all of these are published.")
 
-    def declare(self, model: Model, population: Population, weights: Weights, start: Solution | None = None) -> Program:
-        """Return the program of one step. An earlier solution at the model's starting theta saves inverting shares."""
+    def declare(self, model: Model, population: Population, weights: Weights) -> Program:
+        """Return the program of one step."""
         program, labels, shares = Program("GMM with micro moments"), model.data.row_labels, population.shares
-        known = start is not None and np.array_equal(start["theta"], model.theta.start)
-        at = start["delta"] if start is not None and known else starting_delta(model, shares)
+        at = weights.at.delta if np.array_equal(weights.at.theta, model.theta.start) else starting_delta(model, shares)
         theta = program.parameters("theta", model.theta)
         delta = program.variables("delta", labels, start=at)
-        log_s, _ = program.log_shares(model, theta, delta)
+        meanings = ["the log of the model's share of each row", "the log of the model's outside share in each market"]
+        log_s, _ = program.apply(SharedLogShares(population), [theta, delta], ["log_s", "log_s0"], meanings)
         program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=labels)
 
         moments, at_start = gmm_moments(program, model, delta, weights.basis, at)
@@ -109,7 +109,7 @@ class MicroGMM(Formulation):
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             weights = self._weights(population, basis, first["theta"], first["delta"])
             moved = model.starting_at(dict(zip(model.theta.names, first["theta"], strict=True)))
-            best = search.best(partial(self.declare, population=population, weights=weights, start=first), moved)
+            best = search.best(partial(self.declare, population=population, weights=weights), moved)
             solves.append(best.solution.evidence)
         fields = self._inference(population, weights, best.solution, efficient)
         notes = (*notes, *best.notes)

@@ -52,7 +52,8 @@ def infer(
     by_theta = root @ fitted.jacobian @ np.vstack([np.eye(len(theta)), slopes])
     G = np.vstack([basis.T @ np.hstack([-model.linear.values, slopes]), np.pad(by_theta, [(0, 0), (len(beta), 0)])])
     G, g = G[:, regular] * scale, np.append(basis.T @ xi, root @ (fitted.averages - population.observed))
-    parts, micro = gmm.contributions(model, basis * xi[:, None]), root @ fitted.covariance @ root.T
+    by_row = basis * xi[:, None]
+    parts, micro = gmm.contributions(model, by_row - by_row.mean(axis=0)), root @ fitted.covariance @ root.T
 
     left, strengths, right = np.linalg.svd(G, full_matrices=False)
     identified = strengths > 1e-10 * strengths.max(initial=0)

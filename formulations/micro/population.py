@@ -6,7 +6,8 @@ themselves. Either way, a prediction is a ratio of sums over markets, goods and 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,11 +16,17 @@ from mpecdemand.data.columns import rows
 from mpecdemand.data.people import Consumers
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.chunks import CHUNK_ENTRIES, Chunk
+from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, MOST_CACHED_ENTRIES
 from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.micro.choices import LogitSums, sums
 from mpecdemand.formulations.micro.moments import Columns, agent_of_draws
 from mpecdemand.model.draws import Draws
 from mpecdemand.model.integration import default_rule
 from mpecdemand.model.model import Model
+from mpecdemand.threads import map_threads
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Block:
     respondents: Array
     nodes: int | None = None
 
-    @property
+    @cached_property
     def parts(self) -> tuple[Array, Array]:
         """The factors, by good and by draw, of the K numerators and then the K denominators."""
         of_goods = np.concatenate([self.x * self.b, self.b], axis=1) * np.tile(self.respondents, 2)[..., None]
@@ -65,10 +72,40 @@ class Population:
         self.blocks: list[Callable[[], Block]] = []
         self.entries = 0
         self._of_consumers = ~columns.published & conditional
+        self._at: Array | None = None
+        self._points: dict[int, tuple[Block, LogitSums]] = {}
+        self._has_agents = not self._of_consumers.all()
+        if self._has_agents:
+            self._add_agents()
         if not columns.published.all():
             self._read_sample(shares, conditional)
-        if not self._of_consumers.all():
-            self._add_agents()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_at": None, "_points": {}}
+
+    def map(self, u: Array, read: Callable[[Block, LogitSums], T], count: int | None = None) -> list[T]:
+        """Read something from the first `count` blocks at u = (theta, delta). Probabilities are kept if they fit."""
+        if self._at is None or not np.array_equal(u, self._at):
+            self._at, self._points = u.copy(), {}
+        theta, delta = np.split(self._at, [len(self.model.theta)])
+
+        def visit(number: int) -> T:
+            if (point := self._points.get(number)) is None:
+                block = self.blocks[number]()
+                point = block, sums(block.chunk, theta, delta)
+            if self.entries <= MOST_CACHED_ENTRIES:
+                self._points[number] = point
+            return read(*point)
+
+        tasks = [(number,) for number in range(len(self.blocks))[:count]]
+        return map_threads(visit, tasks, parallel=self.entries >= FEWEST_THREADED_ENTRIES)
+
+    def map_markets(self, u: Array, read: Callable[[Logit], T]) -> list[T]:
+        """Read something from each chunk of the model's demand system."""
+        system, (theta, delta) = self.model.demand, np.split(u, [len(self.model.theta)])
+        if not self._has_agents:
+            return system.map(lambda chunk: read(sums(chunk, theta, delta)))
+        return self.map(u, lambda _, point: read(point), len(system.chunks))
 
     def _read_sample(self, shares: Shares, conditional: bool) -> None:
         """Compute the averages of the consumers table, and weigh each market by its part of the sample."""
@@ -120,9 +157,10 @@ class Population:
     def _add_consumers(self, consumers: Consumers, z: Array, d: Array) -> None:
         model, columns = self.model, self.columns
         if (selected := self._of_consumers & columns.of_buyers).any():
+            names = listing(np.array(columns.labels)[selected])
             raise InputError(
-                f"conditional=True averages over all sampled consumers, and {listing(np.array(columns.labels)[selected])} "
-                "over buyers only. Remove `buyers`, or `conditional`."
+                f"conditional=True averages over all sampled consumers, and {names} over buyers only. Remove `buyers`, "
+                "or `conditional`."
             )
         self._nodes = self.rule.nodes(model.tastes.dimensions)
         demographics = model.tastes.demographics.evaluate(consumers.table, "consumers")

@@ -5,20 +5,17 @@ sampling error in the shares that delta inverts, and the respondents are among t
 out; Grieco, Murry, Pinkse and Sagl (appendices E.2 and F) show that it belongs.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mpecdemand.arrays import Array
-from mpecdemand.demand.chunks import Chunk
-from mpecdemand.demand.nested import choices
-from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES
+from mpecdemand.demand.logit import Logit
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.micro.atom import MicroSums
-from mpecdemand.formulations.micro.choices import sums
+from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Block, Population
-from mpecdemand.threads import map_threads
 
 
 @dataclass(frozen=True)
@@ -33,6 +30,8 @@ class Prediction:
         delta_variances: What sampling error in the shares adds to each delta's variance.
     """
 
+    theta: Array
+    delta: Array
     averages: Array
     units: Array
     jacobian: Array
@@ -50,13 +49,11 @@ def predict(population: Population, theta: Array, delta: Array, sizes: Array | N
     averages, slopes = numerators / units, np.zeros((2 * len(columns), len(u)))
     slopes[atom.jacobian_pattern()] = atom.jacobian(u)
     jacobian = (slopes[: len(columns)] - averages[:, None] * slopes[len(columns) :]) / units[:, None]
-    del atom
 
     # A published average says how many people it has, and so fixes the number of respondents in each market.
     people = np.where(columns.published, population.observations / units, 1)
-    tasks = [(make, theta, delta, averages, columns.published) for make in population.blocks]
     second_moments, (by_delta, with_choice) = 0.0, np.zeros((2, len(delta), len(columns)))
-    for rows, square, gradient, cross in map_threads(_residuals, tasks, population.entries >= FEWEST_THREADED_ENTRIES):
+    for rows, square, gradient, cross in population.map(u, partial(_residuals, averages, columns.published)):
         second_moments += square
         by_delta[rows] += gradient / units
         with_choice[rows] += cross / units
@@ -64,18 +61,15 @@ def predict(population: Population, theta: Array, delta: Array, sizes: Array | N
     same_people = np.array([[one == other for one in sources] for other in sources])
     covariance = same_people * second_moments / np.outer(units * np.sqrt(people), units * np.sqrt(people))
     if sizes is None:
-        return Prediction(averages, units, jacobian, covariance, np.zeros(len(delta)))
+        return Prediction(theta, delta, averages, units, jacobian, covariance, np.zeros(len(delta)))
     _require_enough_people(population, population.respondents * people, sizes)
-    added, delta_variances = _share_errors(population, theta, delta, sizes, by_delta, with_choice)
-    return Prediction(averages, units, jacobian, covariance + added, delta_variances)
+    added, delta_variances = _share_errors(population, u, sizes, by_delta, with_choice)
+    return Prediction(theta, delta, averages, units, jacobian, covariance + added, delta_variances)
 
 
-def _residuals(
-    make: Callable[[], Block], theta: Array, delta: Array, averages: Array, published: Array
-) -> tuple[Array, Array, Array, Array]:
+def _residuals(averages: Array, published: Array, block: Block, point: LogitSums) -> tuple[Array, ...]:
     """Sum over a block's respondents: E[u u'], the derivative of E[u] in delta, and Cov(u, each product's choice)."""
-    block = make()
-    point, b = sums(block.chunk, theta, delta), block.b[..., None]
+    b = block.b[..., None]
     mass, respondents = point.P * block.chunk.weights, block.respondents[..., None]
     u = block.x[..., None] * (block.z * block.d)[:, :, None]
     u -= (averages[:, None] * block.d)[:, :, None]
@@ -99,12 +93,12 @@ def _residuals(
 
 
 def _share_errors(
-    population: Population, theta: Array, delta: Array, sizes: Array, by_delta: Array, with_choice: Array
+    population: Population, u: Array, sizes: Array, by_delta: Array, with_choice: Array
 ) -> tuple[Array, Array]:
     """Return what the shares' multinomial error adds to the moments' covariance, and to each delta's variance."""
 
-    def markets(chunk: Chunk) -> tuple[Array, Array]:
-        point, n = choices(chunk, theta, delta[chunk.rows]), sizes[chunk.markets, None, None]
+    def markets(point: Logit) -> tuple[Array, Array]:
+        chunk, n = point.chunk, sizes[point.chunk.markets, None, None]
         s = np.exp(point.log_shares[:, :-1, None])
         # Errors are relative to the shares, which keeps tiny shares from spoiling the inverse.
         inverse, relative = np.linalg.inv(point.delta_jacobian()[:, :-1]), np.eye(s.shape[1]) / s - 1
@@ -113,9 +107,8 @@ def _share_errors(
         added = (a @ relative @ a.mT - shared - shared.mT) / n
         return added.sum(axis=0), np.vecdot(inverse @ relative / n, inverse)
 
-    system = population.model.demand
-    added, variances = zip(*system.map(markets), strict=True)
-    return np.sum(added, axis=0), system.by_row(list(variances))
+    added, variances = zip(*population.map_markets(u, markets), strict=True)
+    return np.sum(added, axis=0), population.model.demand.by_row(list(variances))
 
 
 def _require_enough_people(population: Population, respondents: Array, sizes: Array) -> None:
