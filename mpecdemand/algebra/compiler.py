@@ -121,7 +121,7 @@ class NLP:
         return needed[::-1]
 
     def _varying(self) -> list["_Step"]:
-        """Return the atoms that move with the variables. The others, such as the logit's inverse, have no derivative."""
+        """Return the atoms that move with the variables. Others, such as the logit's inverse, have no derivative."""
         moving, steps = set(self.variable_slices), []
         for step in self._steps:
             if any(moving & outer.symbols.keys() for outer in step.inputs):

@@ -59,7 +59,7 @@ def _cell(consumers: int, printed: str, random: bool) -> Cell:
 
 STUDIES = [
     Study(
-        name=f"lieber-wiemann-table-{number}",
+        name=f"lieber-wiemann-2025-table-{number}",
         title=f"the error in the price coefficient, {model}",
         citation=EZMPEC.citation,
         cells=[_cell(consumers, printed, random=table is TABLE_2) for consumers, printed in table.items()],
