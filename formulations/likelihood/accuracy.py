@@ -1,4 +1,4 @@
-"""The same observations under other integration rules: coarser to find a start, and finer to check the answer."""
+"""How far an estimate would move under finer integration rules (section 7.4)."""
 
 import re
 from dataclasses import replace
@@ -16,42 +16,8 @@ from mpecdemand.model.draws import Draws
 from mpecdemand.model.integration import Integration, Quadrature, Sampling, Sobol, default_rule
 from mpecdemand.model.model import Model
 
-COARSE_DRAWS = 512
-# A coarse solve pays when one evaluation has more choice probabilities than this.
-FEWEST_FOR_COARSE = 2_000_000
 # A bias of this many standard errors lowers the coverage of a 95% interval by one point.
 TOLERABLE_MOVE = 0.3
-
-
-def coarser(observed: Observations) -> Observations | None:
-    """Return observations that are several times cheaper to fit, or None if there is little to save."""
-    counted, sample = observed.counted, observed.sample
-    goods, draws = counted.demand.products + 1, counted.draws.counts
-    saved = 0 if observed.counts is None else goods @ np.maximum(draws - COARSE_DRAWS, 0)
-    if draws.max() > COARSE_DRAWS:
-        counted = with_draws(counted, _thinned(counted.draws))
-    if sample is not None:
-        rule = Quadrature(5) if counted.tastes.dimensions <= 3 else Sobol(128)
-        if (nodes := rule.size(counted.tastes.dimensions)) < len(sample.weights):
-            saved += sample.pairs * (1 - nodes / len(sample.weights))
-            sample = ConsumerSample(sample.system, sample.groups, rule)
-    return replace(observed, counted=counted, sample=sample) if saved > FEWEST_FOR_COARSE else None
-
-
-def _thinned(draws: Draws) -> Draws:
-    """Keep each market's first draws, which suit a quasi-random sequence, unless the draws are sorted or weighted."""
-    counts = np.minimum(draws.counts, COARSE_DRAWS)
-    picks, totals = [], []
-    for start, count, kept in zip(draws.starts, draws.counts, counts, strict=True):
-        values, weights = draws.values[start : start + count], np.abs(draws.weights[start : start + count])
-        levels = np.cumsum(weights)
-        spaced = np.searchsorted(levels, (np.arange(kept) + 0.5) / kept * levels[-1])
-        mean = weights @ values / levels[-1]
-        first_error, spaced_error = (np.abs(part.mean(axis=0) - mean).sum() for part in (values[:kept], values[spaced]))
-        picks.append(start + (np.arange(kept) if first_error < spaced_error else spaced))
-        totals.append(draws.weights[start : start + count].sum())
-    values, weights = draws.values[np.concatenate(picks)], np.repeat(np.array(totals) / counts, counts)
-    return Draws(values, weights, np.cumsum(counts) - counts, counts, draws.description, symmetric=False)
 
 
 def check_integration(

@@ -14,10 +14,11 @@ from mpecdemand.arrays import Array
 from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
-from mpecdemand.formulations.likelihood.accuracy import check_integration, coarser
+from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
+from mpecdemand.formulations.likelihood.accuracy import check_integration
 from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
 from mpecdemand.formulations.likelihood.observations import Observations
+from mpecdemand.formulations.likelihood.starts import coarser, signs_of_start, starting_point
 from mpecdemand.model.integration import Integration
 from mpecdemand.model.model import Model
 from mpecdemand.results.likelihood import LikelihoodResult
@@ -101,7 +102,7 @@ class Likelihood(Formulation):
         build = partial(self._from_coarse, observed, coarser(observed), search.single())
         best = search.best(build, observed.model)
         first = best.solution
-        if first.converged and not observed.model.draws.symmetric and (_signs(observed.model, first) < 0).any():
+        if first.converged and not observed.model.draws.symmetric and (signs_of_start(observed.model, first) < 0).any():
             mirrored = search.solve(self._from_solution(observed, first))
             first = mirrored if mirrored.converged else first
         return self._report(observed, best, self.finish(observed, first, search))
@@ -119,8 +120,8 @@ class Likelihood(Formulation):
         return observed
 
     def _from_shares(self, observed: Observations, model: Model) -> Program:
-        counted = observed.counted.starting_at(dict(zip(model.theta.names, model.theta.start, strict=True)))
-        return self.declare(model, observed, model.instrument_basis, starting_delta(counted, observed.shares))
+        model, delta = starting_point(observed, model)
+        return self.declare(model, observed, model.instrument_basis, delta)
 
     def _from_coarse(
         self, observed: Observations, coarse: Observations | None, search: Search, model: Model
@@ -132,7 +133,9 @@ class Likelihood(Formulation):
 
     def _from_solution(self, observed: Observations, solution: Solution) -> Program:
         model = observed.model
-        start = replace(solution, arrays={**solution.arrays, "theta": solution["theta"] * _signs(model, solution)})
+        theta = solution["theta"] * signs_of_start(model, solution)
+        start = replace(solution, arrays={**solution.arrays, "theta": theta})
+        model = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
         return self.declare(model, observed, model.instrument_basis, start["delta"]).start_from(start, multipliers=True)
 
     def _report(self, observed: Observations, best: Best, fitted: Fitted) -> LikelihoodResult:
@@ -178,19 +181,6 @@ class Likelihood(Formulation):
             "details": details,
             "notes": notes,
         }
-
-
-def _signs(model: Model, solution: Solution) -> Array:
-    """Return -1 for the loadings of each node whose sigma has crossed zero since the start, and otherwise 1.
-
-    The likelihood takes the nodes for normal, so the two signs differ by integration error alone.
-    """
-    theta, tastes, signs = solution["theta"], model.tastes, np.ones(len(model.theta))
-    for p in np.flatnonzero(tastes.is_own_sigma & (theta * model.theta.start < 0)[: len(tastes)]):
-        column = np.flatnonzero(tastes.variable_of == tastes.variable_of[p])
-        if np.all((model.theta.lower[column] <= -theta[column]) & (-theta[column] <= model.theta.upper[column])):
-            signs[column] = -1
-    return signs
 
 
 def _details(observed: Observations, fitted: Fitted) -> tuple[tuple[str, str], ...]:

@@ -83,7 +83,7 @@ class ConsumerLikelihood(Atom):
 
 
 class ProfiledLikelihood(Atom):
-    """theta -> (the delta that maximises the log-likelihood of the counts and the sample, that maximum less the baseline).
+    """theta -> (the likeliest delta, the log-likelihood there less the baseline of the counts).
 
     The Hessian of delta needs the likelihood's third derivatives, in one direction: a central difference gives them.
     """

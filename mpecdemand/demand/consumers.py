@@ -16,7 +16,7 @@ from mpecdemand.model.integration import Integration
 from mpecdemand.threads import map_threads
 
 # Entries in a group's (consumers x nodes) arrays, unless that leaves too few consumers for a fast matrix product.
-GROUP_ENTRIES = 64_000
+GROUP_ENTRIES = 128_000
 FEWEST_IN_GROUP = 32
 
 Terms = tuple[float, Array, Array | None]

@@ -5,7 +5,7 @@ matrix product, so no (consumers x nodes x goods) array is ever formed.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 
 import numpy as np
 
@@ -39,6 +39,9 @@ class NodeTastes:
         self.variables = values.T[tastes.variable_of]
         self.coefficients, self.slopes = tastes.coefficients(theta, self.variables)
         self.is_lognormal = tastes.signs[self.own] != 0
+        self.on_nodes, self.on_demographics = np.flatnonzero(~self.observed), np.flatnonzero(self.observed)
+        self.node_own, self.demographic_own = self.own[self.on_nodes], self.own[self.on_demographics]
+        self.node_slopes = self.slopes[self.on_nodes]
 
     @property
     def factorises(self) -> bool:
@@ -49,122 +52,129 @@ class NodeTastes:
 class Factorised:
     """A group at one (theta, delta). Derivatives are in (delta, theta), and mean nothing unless `is_safe`.
 
-    `v` is each node's weight given the consumer's choice, times the consumer's count.
+    Arrays run (..., nodes, consumers) or (..., goods, consumers). `v` is each node's weight given the consumer's
+    choice, times the consumer's count.
     """
 
     def __init__(self, group: Group, x: Array, tastes: NodeTastes, delta: Array) -> None:
         self.group, self.x, self.tastes = group, x.T, tastes
         self.z = group.demographics.T[tastes.demographic_of]
-        log_a = (x[:, tastes.own[tastes.observed]] * tastes.pi) @ self.z
+        log_a = (x[:, tastes.demographic_own] * tastes.pi) @ self.z
         log_a[:-1] += delta[:, None]
         log_a -= log_a.max(axis=0)
         log_b = x @ tastes.coefficients
         self.a, self.b = np.exp(log_a), np.exp(log_b - log_b.max(axis=0))
-        denominators = self.a.T @ self.b
+        denominators = self.b.T @ self.a
         smallest = denominators.min()
         self.inverse = np.reciprocal(denominators, out=denominators)
-        self.v = (self.b * tastes.weights)[group.chosen]
+        self.v = np.take((self.b * tastes.weights).T, group.chosen, axis=1)
         self.v *= self.inverse
-        totals = self.v.sum(axis=1)
-        self.v *= (group.counts / totals)[:, None]
+        totals = self.v.sum(axis=0)
+        self.v *= group.counts / totals
         self.is_safe = bool(min(smallest, totals.min()) > SMALLEST_DENOMINATOR)
         self.value = float(group.counts @ (log_a[group.chosen, np.arange(len(totals))] + np.log(totals)))
         self.chosen_x = self.x[:, group.chosen]
+
+        # The choice probabilities averaged under v: plain, and times each node parameter's slope.
+        self.v_inverse = self.v * self.inverse
+        self.sloped_b = tastes.node_slopes[:, None] * self.b
+        averages = self._over_nodes(np.concatenate([self.b[None], self.sloped_b]), self.v_inverse)
+        self.expected, self.sloped = averages[0], averages[1:]
+        own = tastes.node_own
+        self.node_scores = self.chosen_x[own] * self.sloped.sum(axis=1) - (self.x[own, None] @ self.sloped)[:, 0]
 
     @property
     def gradient(self) -> Array:
         """What was chosen, less what was expected."""
         group, tastes = self.group, self.tastes
-        by_delta = np.bincount(group.chosen, group.counts, len(self.a)) - self._expected.sum(axis=1)
-        surprise = self.chosen_x * group.counts - self.x @ self._expected
+        by_delta = np.bincount(group.chosen, group.counts, len(self.a)) - self.expected.sum(axis=1)
+        surprise = self.chosen_x * group.counts - self.x @ self.expected
         by_theta = np.empty(len(tastes.own))
-        by_theta[tastes.observed] = np.vecdot(self.z, surprise[tastes.own[tastes.observed]])
-        by_theta[~tastes.observed] = self._node_scores.sum(axis=1)
-        return np.append(by_delta[:-1], by_theta)
+        by_theta[tastes.on_demographics] = np.vecdot(self.z, surprise[tastes.demographic_own])
+        by_theta[tastes.on_nodes] = self.node_scores.sum(axis=1)
+        return np.concatenate([by_delta[:-1], by_theta])
 
     def hessian(self) -> Array:
         """Return the exact Hessian."""
-        tastes, products = self.tastes, len(self.a) - 1
-        own, observed = tastes.own, tastes.observed
-        mean_x = self.a.T @ (self.b * self.x[:, :, None])
-        mean_x *= self.inverse
-        responses = self._responses(mean_x)
-        by_tastes = np.empty((len(own), len(own)))
-        by_tastes[:, observed] = np.vecdot(self.x[own[observed]] @ responses, self.z)
-        by_tastes[observed] = by_tastes[:, observed].T
-        by_tastes[np.ix_(~observed, ~observed)] = self._node_hessian(mean_x)
-        hessian = np.empty((products + len(own), products + len(own)))
-        hessian[:products, :products] = self._delta_hessian()
+        tastes, products, parameters = self.tastes, len(self.a) - 1, len(self.tastes.own)
+        nodes, demographics = tastes.on_nodes, tastes.on_demographics
+        # The denominators times the characteristics that a consumer expects to buy at each node.
+        total_x = (self.b * self.x[:, :, None]).mT @ self.a
+        weights = self.v_inverse * self.inverse
+        weighted = total_x * weights
+        responses = self._responses(weighted)
+        hessian = np.empty((products + parameters, products + parameters))
+        by_tastes = hessian[products:, products:]
+        by_tastes[:, demographics] = np.vecdot(self.x[tastes.demographic_own] @ responses, self.z)
+        by_tastes[demographics] = by_tastes[:, demographics].T
+        by_tastes[nodes[:, None], nodes] = self._node_hessian(total_x, weighted)
+        hessian[:products, :products] = self._delta_hessian(weights)
         hessian[products:, :products] = responses[:, :-1].sum(axis=2)
         hessian[:products, products:] = hessian[products:, :products].T
-        hessian[products:, products:] = by_tastes
         return hessian
 
-    @cached_property
-    def _v_inverse(self) -> Array:
-        return self.v * self.inverse
+    def _over_nodes(self, of_goods: Array, of_consumers: Array) -> Array:
+        """Sum (..., goods, nodes) times (nodes, consumers) over the nodes, and multiply by a."""
+        sums = (of_goods.reshape(-1, len(of_consumers)) @ of_consumers).reshape(len(of_goods), *self.a.shape)
+        sums *= self.a
+        return sums
 
-    @cached_property
-    def _expected(self) -> Array:
-        """The choice probabilities averaged under v, (goods, consumers)."""
-        return self.a * (self.b @ self._v_inverse.T)
-
-    @cached_property
-    def _sloped_b(self) -> Array:
-        return self.tastes.slopes[~self.tastes.observed, None] * self.b
-
-    @cached_property
-    def _sloped_expected(self) -> Array:
-        """As `_expected`, with each node's probabilities times the slope of its coefficient in a node parameter."""
-        return self.a * (self._sloped_b @ self._v_inverse.T)
-
-    @cached_property
-    def _node_scores(self) -> Array:
-        """Each consumer's score in the parameters that multiply nodes."""
-        own, sloped = self.tastes.own[~self.tastes.observed], self._sloped_expected
-        return self.chosen_x[own] * sloped.sum(axis=1) - (self.x[own, None] @ sloped)[:, 0]
-
-    def _delta_hessian(self) -> Array:
+    def _delta_hessian(self, weights: Array) -> Array:
         """2 sum of v P P', less the diagonal and the outer product of the expected probabilities."""
-        a, b, expected = self.a, self.b, self._expected[:-1]
-        weights = self._v_inverse * self.inverse
-        hessian, (rows, columns) = np.empty((len(expected), len(expected))), np.triu_indices(len(expected))
-        for first in range(0, len(rows), PAIRS_AT_ONCE):
-            j, k = rows[first : first + PAIRS_AT_ONCE], columns[first : first + PAIRS_AT_ONCE]
-            pairs = a[j]
-            pairs *= a[k]
-            hessian[j, k] = hessian[k, j] = 2 * np.vecdot(pairs @ weights, b[j] * b[k])
-        return hessian - np.diag(expected.sum(axis=1)) - (expected / self.group.counts) @ expected.T
+        a, b, expected = self.a, self.b, self.expected[:-1]
+        products = len(expected)
+        hessian = np.empty((products, products))
+        for runs, j, k in _pairs(products):
+            pairs = np.empty((len(j), a.shape[1]))
+            for good, at in runs:
+                np.multiply(a[good], a[good:products], out=pairs[at])
+            hessian[j, k] = hessian[k, j] = 2 * np.vecdot(pairs @ weights.T, b[j] * b[k])
+        hessian.flat[:: products + 1] -= expected.sum(axis=1)
+        return hessian - (expected / self.group.counts) @ expected.T
 
-    def _responses(self, mean_x: Array) -> Array:
+    def _responses(self, weighted: Array) -> Array:
         """Differentiate each consumer's gradient in utilities in each parameter, (parameters, goods, consumers)."""
-        own, observed, expected = self.tastes.own, self.tastes.observed, self._expected
-        weighted = (mean_x * self._v_inverse).mT
-        responses = np.empty((len(own), *self.a.shape))
-        for k in np.unique(own[observed]):
-            around = self.x[k, :, None] + self.x[k] @ expected / self.group.counts
-            along = 2 * self.a * (self.b @ weighted[k]) - expected * around
-            responses[observed & (own == k)] = self.z[own[observed] == k, None] * along
-        for place, p in enumerate(np.flatnonzero(~observed)):
-            k = own[p]
-            responses[p] = 2 * self.a * (self._sloped_b[place] @ weighted[k])
-            responses[p] -= (self.x[k, :, None] + self.chosen_x[k]) * self._sloped_expected[place]
-            responses[p] += expected * (self._node_scores[place] / self.group.counts)
+        tastes, expected, counts = self.tastes, self.expected, self.group.counts
+        responses = np.empty((len(tastes.own), *self.a.shape))
+        for k, x in enumerate(self.x):
+            of_nodes, of_demographics = (tastes.node_own == k).nonzero()[0], (tastes.demographic_own == k).nonzero()[0]
+            factors = [*self.sloped_b[of_nodes], *[self.b] * bool(len(of_demographics))]
+            sums = self._over_nodes(2 * np.array(factors), weighted[k])
+            for place, along in zip(of_nodes, sums, strict=False):
+                along -= (x[:, None] + self.chosen_x[k]) * self.sloped[place]
+                np.add(along, expected * (self.node_scores[place] / counts), out=responses[tastes.on_nodes[place]])
+            if len(of_demographics):
+                sums[-1] -= expected * (x[:, None] + x @ expected / counts)
+            for place in of_demographics:
+                np.multiply(self.z[place], sums[-1], out=responses[tastes.on_demographics[place]])
         return responses
 
-    def _node_hessian(self, mean_x: Array) -> Array:
+    def _node_hessian(self, total_x: Array, weighted: Array) -> Array:
         """The block of the parameters that multiply nodes. Their characteristics come first in x."""
-        tastes, unobserved = self.tastes, ~self.tastes.observed
-        own, slopes = tastes.own[unobserved], tastes.slopes[unobserved]
+        tastes, own, slopes = self.tastes, self.tastes.node_own, self.tastes.node_slopes
         used = own.max(initial=-1) + 1
-        x, chosen_x, weighted = self.x[:used], self.chosen_x[:used], mean_x[:used] * self.v
+        x, chosen_x = self.x[:used], self.chosen_x[:used]
         # At each node: the square of (chosen x - mean x), less the variance of x, summed over consumers under v.
-        cross = chosen_x @ weighted
-        curvature = (chosen_x[:, None] * chosen_x) @ self.v - cross - cross.transpose(1, 0, 2)
-        curvature += 2 * np.einsum("kir,lir->klr", weighted, mean_x[:used])
-        curvature -= (x[:, None] * x) @ (self.b * (self.a @ self._v_inverse))
-        hessian = np.einsum("pr,qr,pqr->pq", slopes, slopes, curvature[np.ix_(own, own)])
-        if (lognormal := tastes.is_lognormal[unobserved]).any():
-            surprise = chosen_x @ self.v - weighted.sum(axis=1)
-            hessian += (slopes * surprise[own]) @ tastes.variables[unobserved].T * ((own[:, None] == own) & lognormal)
-        return hessian - (self._node_scores / self.group.counts) @ self._node_scores.T
+        by_choice = (chosen_x[:, None] * self.a).reshape(-1, self.a.shape[1])
+        sums = (np.concatenate([self.a, by_choice]) @ self.v_inverse.T).reshape(used + 1, *self.b.shape) * self.b
+        cross = x @ sums[1:]
+        curvature = (chosen_x[:, None] * chosen_x) @ self.v.T - cross - cross.transpose(1, 0, 2)
+        curvature += 2 * np.vecdot(weighted[:used, None], total_x[:used]) - (x[:, None] * x) @ sums[0]
+        hessian = np.vecdot(slopes[:, None] * slopes, curvature[own[:, None], own])
+        if (lognormal := tastes.is_lognormal[tastes.on_nodes]).any():
+            surprise, variables = chosen_x @ self.v.T - x @ sums[0], tastes.variables[tastes.on_nodes]
+            hessian += (slopes * surprise[own]) @ variables.T * ((own[:, None] == own) & lognormal)
+        return hessian - (self.node_scores / self.group.counts) @ self.node_scores.T
+
+
+@cache
+def _pairs(products: int) -> list[tuple[list[tuple[int, slice]], Array, Array]]:
+    """Cut the pairs j <= k into batches of whole runs of j. Return each batch's runs, and its j and k."""
+    j, k = np.triu_indices(products)
+    edges = np.append(np.flatnonzero(j == k), len(j))
+    batches = []
+    for goods in np.split(np.arange(products), np.flatnonzero(np.diff(edges[:-1] // PAIRS_AT_ONCE)) + 1):
+        first, last = edges[goods[0]], edges[goods[-1] + 1]
+        runs = [(int(good), slice(edges[good] - first, edges[good + 1] - first)) for good in goods]
+        batches.append((runs, j[first:last], k[first:last]))
+    return batches

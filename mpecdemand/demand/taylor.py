@@ -64,7 +64,7 @@ class Taylor:
         return self.solve(self.by_row([hessian[:size, size:] for size, hessian in blocks]))
 
     def along(self, slopes: Array) -> tuple[Array, Array]:
-        """Let delta move with theta at these slopes. Return the Hessian in theta, and the change in delta's gradient."""
+        """Let delta follow theta at these slopes. Return the Hessian in theta, and how the score of delta moves."""
         identity, changes = np.eye(slopes.shape[1]), []
         curvature = np.zeros_like(identity)
         for rows, hessian in zip(self.rows, self.hessians, strict=True):

@@ -120,10 +120,11 @@ class Grieco(Design):
         return pd.DataFrame(columns | {"market_ids": np.repeat(np.arange(self.markets), self.draws)}, copy=False)
 
 
-def diversion_error(sample: Sample, result: Result | None = None) -> float:
+def diversion_error(sample: Sample, result: Result | None = None, *, as_tabulated: bool = False) -> float:
     """Return equation 28: the absolute error in diversion ratios, in percent, for the average buyer's product.
 
-    Without a `result`, it is the error of the plain logit.
+    Without a `result`, it is the error of the plain logit. The equation weights a product by s_j / (1 - s_0). The
+    figures in the paper's Table 3 match the weight s_j / s_0 instead, which `as_tabulated` uses.
     """
     data = sample.model.data
     x, shares = data.products[["x1", "x2"]].to_numpy(), data.shares("The diversion error")
@@ -137,7 +138,8 @@ def diversion_error(sample: Sample, result: Result | None = None) -> float:
         rows = np.flatnonzero(data.market_of == market)
         true = _diversion(x[rows], sample.latent["delta"][rows], true_spread)
         errors = np.abs(true - _diversion(x[rows], delta[rows], spread)).sum(axis=1)
-        total += np.sum(shares.inside[rows] * errors, where=shares.inside[rows] > 0) / (1 - outside)
+        weighted = np.sum(shares.inside[rows] * errors, where=shares.inside[rows] > 0)
+        total += weighted / (outside if as_tabulated else 1 - outside)
     return float(100 * total / len(data.markets))
 
 

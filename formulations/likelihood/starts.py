@@ -1,0 +1,90 @@
+"""Where a likelihood's solve starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.arrays import Array
+from mpecdemand.demand.consumers import ConsumerSample
+from mpecdemand.formulations.likelihood.observations import Observations, with_draws
+from mpecdemand.model.draws import Draws
+from mpecdemand.model.integration import Quadrature, Sobol
+from mpecdemand.model.model import Model
+
+COARSE_DRAWS = 512
+# A coarse solve pays when it saves this many choice probabilities in each evaluation.
+FEWEST_SAVED = 2_000_000
+SCORING_STEPS = 2
+LONGEST_STEP = 1.5
+
+
+def starting_point(observed: Observations, model: Model) -> tuple[Model, Array]:
+    """Return the model at its starting theta, and the delta that fits the shares there.
+
+    With every pi at zero the sample says nothing of sigma, and the solver wanders. So unless a start was given for
+    pi, it first takes a few Newton steps by itself, with the shares held fixed.
+    """
+    system, shares, tastes, theta = observed.counted.demand, observed.shares, model.tastes, model.theta.start.copy()
+    demographic = tastes.variable_of - tastes.dimensions
+    pi = np.flatnonzero((demographic >= 0) & (demographic < len(tastes.demographics)) & model.theta.free[: len(tastes)])
+    delta, slopes = system.invert(theta, shares)
+    for _ in range(SCORING_STEPS if len(pi) and not theta[pi].any() else 0):
+        if observed.sample is None or not np.isfinite(slopes).all():
+            break
+        taylor = observed.sample.expand(theta, delta)
+        by_theta, by_delta = taylor.gradient()
+        scale, curvature = model.theta.scale[pi], -taylor.along(slopes)[0][np.ix_(pi, pi)]
+        if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature * scale * scale[:, None])[0] < 1e-6:
+            break
+        step, moved = np.linalg.solve(curvature, (by_theta + by_delta @ slopes)[pi]), theta.copy()
+        moved[pi] += step / max(1, np.abs(step / scale).max() / LONGEST_STEP)
+        moved = np.clip(moved, model.theta.lower, model.theta.upper)
+        theta, (delta, slopes) = moved, system.invert(moved, shares, start=delta + slopes @ (moved - theta))
+    start = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+    return start, np.where(np.isfinite(delta), delta, system.log_odds(shares))
+
+
+def signs_of_start(model: Model, solution: Solution) -> Array:
+    """Return -1 for the loadings of each node whose sigma has crossed zero since the start, and otherwise 1.
+
+    The likelihood takes the nodes for normal, so the two signs differ by integration error alone.
+    """
+    tastes, signs = model.tastes, np.ones(len(model.theta))
+    theta = solution["theta"]
+    for p in np.flatnonzero(tastes.is_own_sigma & (theta * model.theta.start < 0)[: len(tastes)]):
+        column = np.flatnonzero(tastes.variable_of == tastes.variable_of[p])
+        if np.all((model.theta.lower[column] <= -theta[column]) & (-theta[column] <= model.theta.upper[column])):
+            signs[column] = -1
+    return signs
+
+
+def coarser(observed: Observations) -> Observations | None:
+    """Return observations that are several times cheaper to fit, or None if there is little to save."""
+    counted, sample = observed.counted, observed.sample
+    goods, draws = counted.demand.products + 1, counted.draws.counts
+    saved = 0 if observed.counts is None else goods @ np.maximum(draws - COARSE_DRAWS, 0)
+    if draws.max() > COARSE_DRAWS:
+        counted = with_draws(counted, _thinned(counted.draws))
+    if sample is not None:
+        rule = Quadrature(5) if counted.tastes.dimensions <= 3 else Sobol(128)
+        if (nodes := rule.size(counted.tastes.dimensions)) < len(sample.weights):
+            saved += sample.pairs * (1 - nodes / len(sample.weights))
+            sample = ConsumerSample(sample.system, sample.groups, rule)
+    return replace(observed, counted=counted, sample=sample) if saved > FEWEST_SAVED else None
+
+
+def _thinned(draws: Draws) -> Draws:
+    """Keep each market's first draws, which suit a quasi-random sequence, unless the draws are sorted or weighted."""
+    counts = np.minimum(draws.counts, COARSE_DRAWS)
+    picks, totals = [], []
+    for start, count, kept in zip(draws.starts, draws.counts, counts, strict=True):
+        values, weights = draws.values[start : start + count], np.abs(draws.weights[start : start + count])
+        levels = np.cumsum(weights)
+        spaced = np.searchsorted(levels, (np.arange(kept) + 0.5) / kept * levels[-1])
+        mean = weights @ values / levels[-1]
+        first_error, spaced_error = (np.abs(part.mean(axis=0) - mean).sum() for part in (values[:kept], values[spaced]))
+        picks.append(start + (np.arange(kept) if first_error < spaced_error else spaced))
+        totals.append(draws.weights[start : start + count].sum())
+    values, weights = draws.values[np.concatenate(picks)], np.repeat(np.array(totals) / counts, counts)
+    return Draws(values, weights, np.cumsum(counts) - counts, counts, draws.description, symmetric=False)
