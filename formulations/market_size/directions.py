@@ -36,7 +36,6 @@ class Moments:
         V: (cells, rows), the directions.
         G: (moments, cells), the instrument functions.
         market_of: The market of each cell.
-        totals: The sum of each cell's direction, which is exactly zero for a contrast.
         labels: The direction and the number of the instrument function of each moment. Number 0 is the constant.
         declared: How many moments there are if those with an infinite supremum are counted.
     """
@@ -44,7 +43,6 @@ class Moments:
     V: sparse.csr_array
     G: sparse.csr_array
     market_of: Array
-    totals: Array
     labels: pd.MultiIndex
     declared: int
 
@@ -98,7 +96,7 @@ def _finite(curve: Curve, V: sparse.csr_array, G: sparse.csr_array, market_of: A
             "anything. Narrow `outside`."
         )
     used = np.flatnonzero(G[kept].sum(axis=0))
-    return Moments(V[used], G[kept][:, used], market_of[used], totals[used], labels[kept], len(labels))
+    return Moments(V[used], G[kept][:, used], market_of[used], labels[kept], len(labels))
 
 
 def _of_instruments(model: Model) -> Iterator[_Direction]:

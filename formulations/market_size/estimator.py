@@ -39,6 +39,8 @@ class UnknownMarketSize(Formulation):
         pairs: The most differences between two products to use as directions.
         cubes: The most instrument functions for each direction, beside the constant.
         r_max: An instrument is cut into at most 2 `r_max` parts. By default, up to 8 of about 30 markets or more.
+        resolution: How many outside shares each market is inverted at, with random coefficients. By default, from 3
+            for a narrow interval to 12 for (0, 1).
     """
 
     citation: ClassVar[str] = (
@@ -57,6 +59,7 @@ class UnknownMarketSize(Formulation):
     pairs: int = 60
     cubes: int = 50
     r_max: int | None = None
+    resolution: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "outside", _interval(self.outside))
@@ -74,6 +77,8 @@ class UnknownMarketSize(Formulation):
         require_count("cubes", self.cubes, least=0)
         if self.r_max is not None:
             require_count("r_max", self.r_max)
+        if self.resolution is not None:
+            require_count("resolution", self.resolution, least=2)
         if self.parameters is not None:
             names = [self.parameters] if isinstance(self.parameters, str) else self.parameters
             if not np.iterable(names) or not len(names):
@@ -89,7 +94,7 @@ class UnknownMarketSize(Formulation):
         return declare(inequalities_of(self, model))
 
     def estimate(self, model: Model, search: Search) -> MarketSizeResult:
-        """Return both sets' projections. The linear programs go to HiGHS, whatever the solver."""
+        """Return both sets' projections. They come from linear programs, which do not go to the solver."""
         sets = Sets(self, model, search.starts, search.seed)
         ranges, intervals = (
             np.array([getattr(sets, kind).interval(name) for name in sets.names])

@@ -5,7 +5,6 @@ sqrt(n) mean(m) / sd(m), and its denominator is convex in beta.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -89,11 +88,10 @@ class Inequalities:
         m, G, space = self.cells(x), self.moments.G, self.space
         root = np.sqrt(G @ m**2 + TINY_SQUARES)
         jacobian = np.zeros((len(root), len(space)))
-        weighted = sparse.csr_array((m[G.indices], G.indices, G.indptr), G.shape)
-        jacobian[:, : space.linear] = self._GW - (level / root)[:, None] * (weighted @ self.W)
+        jacobian[:, : space.linear] = self._GW - (level / root)[:, None] * (G @ (m[:, None] * self.W))
         if with_theta and space.is_theta.any():
             slopes = self.support(x).h_slopes[:, space.free[space.linear :] - space.coefficients]
-            by_theta = (level / root)[:, None] * (weighted @ slopes) - G @ slopes
+            by_theta = (level / root)[:, None] * (G @ (m[:, None] * slopes)) - G @ slopes
             jacobian[:, space.linear :] = by_theta * space.scale[space.linear :]
         return G @ m / root - level, jacobian / root[:, None]
 
@@ -108,15 +106,6 @@ class Inequalities:
             .toarray()
             .T
         )
-
-    def along_curve(self, delta: Array) -> Array:
-        """Return v'delta at the curve's points, (cells, points), given delta at its nodes."""
-        return (self.moments.V @ delta) @ self.curve.interpolation + self.bend
-
-    @cached_property
-    def bend(self) -> Array:
-        """The constant term of `along_curve`."""
-        return self.moments.totals[:, None] * self.curve.bend[self.moments.market_of]
 
     def _invert(self, theta: Array) -> Support:
         curve, V, start = self.curve, self.moments.V, None
@@ -135,8 +124,7 @@ class Inequalities:
                 f"{listing(f'{name} = {value:.4g}' for name, value in where)}, so the sets are unknown there. Narrow "
                 "the search with Model(bounds=...)."
             )
-        values = self.along_curve(delta)
-        best = values.argmax(axis=1)
-        by_node = (V @ slopes.reshape(len(slopes), -1)).reshape(len(best), shape[1], len(theta))
-        h_slopes = np.einsum("cn,cnp->cp", curve.interpolation.T[best], by_node)
-        return Support(theta, delta, slopes, values[np.arange(len(best)), best], h_slopes)
+        values = V @ delta
+        best = np.arange(len(values)), values.argmax(axis=1)
+        by_node = (V @ slopes.reshape(len(slopes), -1)).reshape(*values.shape, len(theta))
+        return Support(theta, delta, slopes, values[best], by_node[best])

@@ -1,27 +1,25 @@
-"""Local searches by successive linear programs, in HiGHS.
+"""Local searches by successive linear programs.
 
-The programs have few variables and thousands of inequalities, of which a handful bind. In beta the tangent of each
-inequality lies inside the set, so no step needs shortening. In theta a trust region limits the step.
+In beta the tangent of each inequality lies inside the set, so no step needs shortening. In theta a trust region limits
+the step.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.market_size.inequalities import TINY_SQUARES, Inequalities
+from mpecdemand.formulations.market_size.linear import maximise
 
 MOST_STEPS = 400
 MOST_CORRECTIONS = 4
 # A point is in the set if no ratio exceeds the level by more than this.
 SLACK = 1e-4
 FIRST_RADIUS = 0.5
-# The price of a step's length, which keeps a parameter that changes nothing where it is.
-FRICTION = 1e-6
+NEAR = 10.0
 
 Box = tuple[Array, Array]
 
@@ -35,12 +33,11 @@ class Objective:
 
 
 class LocalSearch:
-    """Remembers the inequalities that have bound, so that each linear program needs only a few."""
+    """Moves within a box of parameters. `programs` counts the linear programs."""
 
     def __init__(self, inequalities: Inequalities) -> None:
         self.inequalities, self.space = inequalities, inequalities.space
         self.programs = 0
-        self._last_bound = np.full(inequalities.moments.G.shape[0], -np.inf)
 
     def whole(self) -> Box:
         """Return the whole parameter space."""
@@ -95,7 +92,7 @@ class LocalSearch:
         values, jacobian = self.inequalities.tangent(x, level, self._moves_theta(box))
         # A point that is in the set to within SLACK must stay a candidate.
         room = np.maximum(-values, 0) if inside else -values
-        move = self._solve(gradient / (np.abs(gradient).max() or 1), jacobian, room, box[0] - x, box[1] - x)
+        move = self._solve(gradient, jacobian, room, box[0] - x, box[1] - x)
         return None if move is None else _moved(x, move, box)
 
     def leap(self, x: Array, direction: Array, level: float) -> Array | None:
@@ -149,29 +146,10 @@ class LocalSearch:
         return _moved(x, move[:-1], box), float(move[-1])
 
     def _solve(self, gradient: Array, jacobian: Array, room: Array, lower: Array, upper: Array) -> Array | None:
-        """Maximise gradient'd subject to jacobian d <= room, adding the violated rows until there are none."""
-        move, moving = np.zeros(len(gradient)), lower < upper
-        if not (count := int(moving.sum())):
-            return move if room.min() >= 0 else None
-        jacobian, gradient, batch = jacobian[:, moving], gradient[moving], 4 * count + 12
-        used = self._last_bound > self.programs - 400
-        used[np.argsort(room)[:batch]] = True
-        cost, bounds = np.append(-gradient, gradient) + FRICTION, Bounds(0, np.append(upper[moving], -lower[moving]))
-        while True:
-            rows = LinearConstraint(_both_signs(jacobian[used]), -np.inf, room[used])
-            answer = milp(cost, constraints=rows, bounds=bounds, options={"presolve": False})
-            self.programs += 1
-            if answer.status == 2:
-                return None
-            if answer.status:
-                raise SolveError(f"A linear program failed, so the sets are unknown. HiGHS says: {answer.message}")
-            move[moving] = answer.x[:count] - answer.x[count:]
-            excess = jacobian @ move[moving] - room
-            self._last_bound[used & (excess > -1e-6)] = self.programs
-            if not len(violated := np.flatnonzero((excess > 1e-7) & ~used)):
-                return move
-            # Those that the step meets first are the likeliest to bind.
-            used[violated[np.argsort(-excess[violated] / (np.abs(room[violated]) + 1e-3))[:batch]]] = True
+        self.programs += 1
+        # A needless move costs inversions in theta, and nothing in beta.
+        near = 0.0 if self._moves_theta((lower[: len(self.space)], upper[: len(self.space)])) else NEAR
+        return maximise(gradient, jacobian, room, lower, upper, near)
 
     def _near(self, x: Array, box: Box, radius: float, reach: float = np.inf) -> Box:
         limit = np.where(self.space.is_theta, radius, reach)
@@ -182,14 +160,6 @@ class LocalSearch:
 
     def _theta_distance(self, x: Array, y: Array) -> float:
         return float(np.abs(x - y)[self.space.linear :].max(initial=0))
-
-
-def _both_signs(matrix: Array) -> sparse.csc_array:
-    """Return [A, -A], for the positive and the negative part of a step."""
-    rows, columns = len(matrix), 2 * matrix.shape[1]
-    values = matrix.T.ravel()
-    index = np.tile(np.arange(rows, dtype=np.int32), columns), np.arange(columns + 1, dtype=np.int32) * rows
-    return sparse.csc_array((np.append(values, -values), *index), (rows, columns))
 
 
 def _moved(x: Array, move: Array, box: Box) -> Array:

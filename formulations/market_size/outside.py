@@ -1,14 +1,13 @@
 """What is known of each market's outside share, and the curve of mean utilities that it leaves open.
 
-The curve is followed in w = log((1 - s0) / s0). For the logit delta = log t + w, and with random coefficients
-delta - w is smooth and has a limit on either side, so a few inversions give all of it.
+The curve is followed in w = log((1 - s0) / s0). For the logit delta = log t + w, so its ends are all that matter. With
+random coefficients delta - w bends, and has a limit on either side.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts2, chebvander
 from scipy.special import expit, logit
 
 from mpecdemand.arrays import Array
@@ -21,8 +20,7 @@ from mpecdemand.model.model import Model
 
 # Where a limit exists at an outside share of 0 or 1, it is taken this far away.
 EDGE = 1e-9
-NODES_PER_UNIT = 2.0
-POINTS_PER_NODE = 4
+NODES_PER_UNIT = 1.5
 
 End = float | str
 
@@ -74,11 +72,15 @@ def inside_shares(data: Data) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Each market is inverted at a few `nodes` in w, and interpolated at more `points`. Both include the ends."""
+    """Each market is inverted at `resolution` nodes from one end to the other, or at a number that suits the widest.
+
+    Nothing is interpolated: where tastes vary widely the curve has steps, which a polynomial would overshoot.
+    """
 
     model: Model
     low: Array
     high: Array
+    resolution: int | None = None
 
     def __post_init__(self) -> None:
         for chunk in self.model.demand.chunks if self.model.data.importance_weights else []:
@@ -97,23 +99,13 @@ class Curve:
     def nodes(self) -> Array:
         """(markets, nodes) values of w."""
         span = np.ptp(self._ends, axis=0).max()
-        return self._spread(2 if self.model.demand.is_closed_form or not span else 3 + int(NODES_PER_UNIT * span))
+        if not span or self.model.demand.is_closed_form:
+            return self.spread(2 if span else 1)
+        return self.spread(self.resolution or 3 + int(NODES_PER_UNIT * span))
 
-    @cached_property
-    def points(self) -> Array:
-        """(markets, points) values of w."""
-        return self._spread(POINTS_PER_NODE * (self.nodes.shape[1] - 1) + 1)
-
-    @cached_property
-    def interpolation(self) -> Array:
-        """The (nodes, points) matrix that takes a polynomial from the one to the other."""
-        nodes, points = (chebvander(chebpts2(w.shape[1]), self.nodes.shape[1] - 1) for w in (self.nodes, self.points))
-        return np.linalg.solve(nodes.T, points.T)
-
-    @cached_property
-    def bend(self) -> Array:
-        """What interpolation misses of w itself, (markets, points). Adding it back makes the logit exact."""
-        return self.points - self.nodes @ self.interpolation
+    def spread(self, count: int, markets: slice | int = slice(None)) -> Array:
+        """Return this many values of w in each market."""
+        return 2 * np.sinh(np.linspace(*self._ends[:, markets], count, axis=-1))
 
     @cached_property
     def system(self) -> DemandSystem:
@@ -134,7 +126,3 @@ class Curve:
     def _ends(self) -> Array:
         """The ends on a scale that shrinks the tails, where the curve is straight."""
         return np.arcsinh(-logit(np.clip([self.high, self.low], EDGE, 1 - EDGE)) / 2)
-
-    def _spread(self, count: int) -> Array:
-        first, last = self._ends[..., None]
-        return 2 * np.sinh(first + (last - first) * (1 + chebpts2(count)) / 2)

@@ -44,7 +44,7 @@ class Supremum(Atom):
     name = "supremum"
 
     def __init__(self, inequalities: Inequalities) -> None:
-        self.inequalities, self.nodes = inequalities, inequalities.curve.nodes.shape[1]
+        self.nodes = inequalities.curve.nodes.shape[1]
         self._entries = sparse.coo_array(inequalities.moments.V)
         self.output_sizes, self.input_sizes = self._entries.shape[:1], (self._entries.shape[1] * self.nodes,)
 
@@ -59,21 +59,20 @@ class Supremum(Atom):
 
     def jacobian(self, u: Array) -> Array:
         """Return the derivatives at the outside share that attains each supremum."""
-        weights = self.inequalities.curve.interpolation.T[self._along(u).argmax(axis=1)]
-        return (self._entries.data[:, None] * weights[self._entries.row]).ravel()
+        attains = self._along(u).argmax(axis=1)[self._entries.row, None] == np.arange(self.nodes)
+        return (self._entries.data[:, None] * attains).ravel()
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
         """Return the suprema."""
-        V, bend = Linear("V", self._entries), self.inequalities.bend
-        at_nodes = ca.horzcat(*(V.symbolic(u[node :: self.nodes], y) for node in range(self.nodes)))
-        largest, *others = ca.horzsplit(ca.mtimes(at_nodes, ca.DM(self.inequalities.curve.interpolation)) + bend)
+        V = Linear("V", self._entries)
+        largest, *others = (V.symbolic(u[node :: self.nodes], y) for node in range(self.nodes))
         for other in others:
             largest = ca.fmax(largest, other)
         return largest
 
     def symbolic_size(self) -> int:
-        """Return the number of products in the interpolation."""
-        return self.inequalities.bend.size * self.nodes
+        """Return the number of products in the directions."""
+        return self._entries.nnz * self.nodes
 
     def _along(self, u: Array) -> Array:
-        return self.inequalities.along_curve(u.reshape(-1, self.nodes))
+        return self._entries @ u.reshape(-1, self.nodes)

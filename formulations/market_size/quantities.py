@@ -12,31 +12,38 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.substitution import flows
 from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.inversion import Inverse
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
 from mpecdemand.errors import InputError, SolveError
-from mpecdemand.formulations.market_size.inequalities import Inequalities, Support
+from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.local import Objective
 from mpecdemand.formulations.market_size.region import Region
 from mpecdemand.inference.intervals import EMPTY, Interval
 
 DIFFERENCE = 1e-6
+# Outside shares to try in the one market.
+POINTS = 49
 
 # From beta with the fixed effects, and the choices at each outside share, to (outside shares, entries).
 Quantity = Callable[[Array, Logit], Array]
 
 
 class Market:
-    """One market at every point of its curve. Products are in the order of `rows`."""
+    """One market at many outside shares. Products are in the order of `rows`."""
 
     def __init__(self, inequalities: Inequalities, position: int) -> None:
         self.inequalities, self.position, self.model = inequalities, position, inequalities.model
-        alone, copies = self.model.demand.chunk_of(position), np.zeros(inequalities.curve.points.shape[1], int)
+        curve = inequalities.curve
+        w = curve.spread(1 if curve.low[position] == curve.high[position] else POINTS, position)
+        alone, copies = self.model.demand.chunk_of(position), np.zeros(len(w), int)
         nests = None if alone.nests is None else alone.nests[copies]
         self.chunk: Chunk = replace(
             alone, markets=alone.markets[copies], rows=alone.rows[copies], x=alone.x[copies], nests=nests
         )
         self.rows = alone.rows[0]
+        self._log_odds = np.log(curve.inside[self.rows]) + w[:, None]
+        self.inverse = lru_cache(64)(self._invert)
 
     def elasticities(self) -> Quantity:
         """Return the elasticity of j's share in k's price, at j J + k."""
@@ -81,11 +88,15 @@ class Market:
         X = self.inequalities.X[self.rows]
         return lambda beta, point: point.delta - X @ beta
 
-    def choices(self, support: Support, theta: Array) -> Logit:
-        """Return the choices along the curve, at a theta so near the support's that its tangent serves."""
-        curve = self.inequalities.curve
-        delta = support.delta[self.rows] + support.delta_slopes[self.rows] @ (theta - support.theta)
-        return choices(self.chunk, theta, (delta @ curve.interpolation + curve.bend[self.position]).T)
+    def _invert(self, theta: tuple[float, ...]) -> Inverse:
+        with np.errstate(all="ignore"):
+            inverse = Inverse(self.chunk, np.array(theta), self._log_odds)
+        if not np.isfinite(inverse.delta).all():
+            raise SolveError(
+                "The market's shares cannot be inverted at some parameters in the set, so the range is unknown. "
+                "Narrow the search with Model(bounds=...)."
+            )
+        return inverse
 
     def _price_slope(self) -> Callable[[Array, Logit], Array]:
         """Return the function that gives each draw's marginal utility of each price."""
@@ -104,7 +115,7 @@ class Ranges:
 
     def __init__(self, market: Market, quantity: Quantity, region: Region, least_unit: float = 0.0) -> None:
         self.market, self.quantity, self.region, self.least_unit = market, quantity, region, least_unit
-        self._values, self._slopes = (lru_cache(256)(function) for function in (self._evaluate, self._differentiate))
+        self._values, self._slopes = (lru_cache(16)(function) for function in (self._evaluate, self._differentiate))
         self.points = list({x.tobytes(): x for x in region.explore()}.values())
 
     def interval(self, entry: int) -> Interval:
@@ -140,16 +151,16 @@ class Ranges:
         return np.array([(values.min(axis=0), values.max(axis=0)) for values in along])
 
     def _evaluate(self, key: bytes) -> Array:
-        x, inequalities = np.frombuffer(key), self.market.inequalities
-        beta, theta = inequalities.space.split(x)
-        return self.quantity(beta, self.market.choices(inequalities.support(x), theta))
+        beta, theta = self.market.inequalities.space.split(np.frombuffer(key))
+        return self.quantity(beta, self.market.inverse(tuple(theta)).point)
 
     def _differentiate(self, key: bytes) -> Array:
-        x, inequalities = np.frombuffer(key), self.market.inequalities
-        space, support, steps = inequalities.space, inequalities.support(x), DIFFERENCE * np.maximum(1, np.abs(x))
-        here, slopes = self.market.choices(support, support.theta), []
+        """Forward differences, with delta moved along its tangent."""
+        x, space, slopes = np.frombuffer(key), self.market.inequalities.space, []
+        inverse, steps = self.market.inverse(tuple(space.split(x)[1])), DIFFERENCE * np.maximum(1, np.abs(x))
         for k, moved in enumerate(x + np.diag(steps)):
-            beta, theta = space.split(moved)
-            point = self.market.choices(support, theta) if space.is_theta[k] else here
+            (beta, theta), point = space.split(moved), inverse.point
+            if space.is_theta[k]:
+                point = choices(inverse.chunk, theta, inverse.delta + inverse.jacobian @ (theta - inverse.theta))
             slopes.append((self.quantity(beta, point) - self._values(key)) / steps[k])
         return np.array(slopes).reshape(len(x), *self._values(key).shape)

@@ -174,7 +174,7 @@ class Region:
         gradient = sign * np.eye(len(search.space))[k]
         objective = Objective(lambda x: float(gradient @ x), lambda _: gradient)
         if k < search.space.linear:
-            self.points += [search.climb(objective, x, self.level, search.at_theta(x), ROUGH) for x in self.seeds]
+            self.points += [search.climb(objective, x, self.level, search.at_theta(x), 5 * ROUGH) for x in self.seeds]
         value, x = self.maximum(objective, self.points, np.array(self.points) @ gradient)
         self.points.append(x)
         self.ends.append(x)

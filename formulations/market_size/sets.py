@@ -121,7 +121,9 @@ class Sets:
 def inequalities_of(options: "UnknownMarketSize", model: Model) -> Inequalities:
     """Check the data, and return the moments that these options call for."""
     _require_independent_markets(model)
-    curve = Curve(model, *outside_limits(model.data, options.outside, options.radius, options.benchmark))
+    curve = Curve(
+        model, *outside_limits(model.data, options.outside, options.radius, options.benchmark), options.resolution
+    )
     return Inequalities(curve, build_moments(curve, options.pairs, options.cubes, options.r_max))
 
 

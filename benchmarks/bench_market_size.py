@@ -1,0 +1,54 @@
+"""Three projections by optimisation, against the 50 x 50 x 50 grid that the paper's method calls for."""
+
+from functools import partial
+
+import numpy as np
+from harness import Case
+
+import mpecdemand as md
+from mpecdemand.designs.bugni_horowitz_zhang import LARGEST_SIGMA, BugniHorowitzZhang
+from mpecdemand.formulations.market_size.grid import grid_statistics
+from mpecdemand.formulations.market_size.sets import Sets
+
+FORMULATION = md.UnknownMarketSize(radius=0.01, benchmark="benchmark")
+AXES = {"Intercept": (-2.5, 3.5), "prices": (-5.5, -0.5), "sigma[prices]": (0, LARGEST_SIGMA)}
+
+
+def model(markets, products):
+    return BugniHorowitzZhang(markets=markets, products=products).simulate(0).model
+
+
+def optimise(model):
+    return md.fit(model, FORMULATION)
+
+
+def ends(result):
+    return _positions(result.conf_int().to_numpy())
+
+
+def grid(model):
+    """The package's own grid. It inverts once for each sigma, and takes the other 2,500 points in batches."""
+    sets = Sets(FORMULATION, model, 1, 0)
+    statistic = grid_statistics(sets, {name: np.linspace(*limits, 50) for name, limits in AXES.items()})
+    accepted = statistic.index[statistic <= sets.self_normalised].to_frame()
+    return _positions(accepted.agg(["min", "max"]).to_numpy().T)
+
+
+def _positions(intervals):
+    """Place each end from 1 to 2 along its axis, so that a relative tolerance is a number of the grid's steps."""
+    limits = np.array(list(AXES.values()))
+    return 1 + (intervals - limits[:, :1]) / np.diff(limits)
+
+
+CASES = [
+    Case(
+        f"Unknown market size: 3 projections, {markets} markets x {products} products",
+        partial(model, markets, products),
+        optimise,
+        {"50 x 50 x 50 grid": grid},
+        figure=ends,
+        tolerance=2 / 49,
+        larger=partial(model, 10 * markets, products) if products == 3 else None,
+    )
+    for markets, products in [(300, 3), (300, 10)]
+]
