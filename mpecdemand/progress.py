@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+import threading
 import time
 from typing import Any, ClassVar
 
@@ -16,33 +17,46 @@ class Progress:
     def __init__(self, title: str, total: int | None = None) -> None:
         self._title, self._total = title, total
         self._display: Any = None
+        self._drawing = threading.Lock()
+        self._state: dict[str, Any] = {"completed": 0, "description": title}
 
     def __enter__(self) -> "Progress":
         on_terminal = sys.stderr is not None and sys.stderr.isatty() and multiprocessing.parent_process() is None
-        self._wanted = on_terminal and Progress._open == 0
-        self._began = time.perf_counter()
+        self._wanted, self._began = on_terminal and Progress._open == 0, time.perf_counter()
+        # The first report can be a long time coming, so a timer makes one.
+        self._timer = threading.Timer(QUIET_SECONDS, self._draw)
+        self._timer.daemon = True
+        if self._wanted:
+            self._timer.start()
         Progress._open += 1
         return self
 
     def __exit__(self, *_: object) -> None:
         Progress._open -= 1
+        self._timer.cancel()
+        if self._timer.is_alive():
+            self._timer.join()
         if self._display is not None:
             self._display.stop()
 
     def show(self, detail: str = "", done: int = 0) -> None:
         """Report the state of the work."""
-        if not self._wanted or time.perf_counter() - self._began < QUIET_SECONDS:
-            return
-        if self._display is None:
-            self._start()
-        self._display.update(self._task, completed=done, description=f"{self._title} {detail}".strip())
+        self._state = {"completed": done, "description": f"{self._title} {detail}".strip()}
+        if self._wanted and time.perf_counter() - self._began >= QUIET_SECONDS:
+            self._draw()
+
+    def _draw(self) -> None:
+        with self._drawing:
+            if self._display is None:
+                self._start()
+            self._display.update(self._task, **self._state)
 
     def _start(self) -> None:
         from rich import progress
         from rich.console import Console
 
         bar = [progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()]
-        self._display = progress.Progress(
+        display = progress.Progress(
             progress.SpinnerColumn(),
             progress.TextColumn("{task.description}", markup=False),
             *(bar if self._total else []),
@@ -50,5 +64,6 @@ class Progress:
             transient=True,
             redirect_stdout=False,
         )
-        self._task = self._display.add_task(self._title, total=self._total)
-        self._display.start()
+        self._task = display.add_task(total=self._total, **self._state)
+        display.start()
+        self._display = display

@@ -64,7 +64,7 @@ class Experiment:
             }
 
     def _estimate(self, label: str, sample: Sample, seeded_fit: Callable[..., Any]) -> Record:
-        """A refusal or a failed solve is an outcome of the experiment. Any other exception is a fault, and is raised."""
+        """A refusal or a failed solve is an outcome of the experiment. Any other exception is raised."""
         estimator = self.estimators[label]
         try:
             is_formulation = isinstance(estimator, Formulation)

@@ -117,7 +117,8 @@ class MonteCarloResult:
         reasons = Counter(self.failures.query("estimator == @label").reason)
         if not reasons:
             return [f"{label}: no failures"]
-        line = f"{label}: {reasons.total()} FAILED and are left out, a share of {_text(self.figure(label, None, 'failures'))}"
+        share = _text(self.figure(label, None, "failures"))
+        line = f"{label}: {reasons.total()} FAILED and are left out, a share of {share}"
         reason, count = reasons.most_common(1)[0]
         return [line, textwrap.fill(f"{count} x {reason}", WIDTH, initial_indent="  ", subsequent_indent="  ")]
 

@@ -45,7 +45,7 @@ def root_mean_square(values: Array) -> Figure:
 
 
 def median(values: Array) -> Figure:
-    """Return the median. Its error comes from the order statistics that bound a 95% interval, so infinities may occur."""
+    """Return the median. Its error comes from the order statistics that bound a 95% interval."""
     ordered, n = np.sort(values), len(values)
     middle = float((ordered[(n - 1) // 2] + ordered[n // 2]) / 2)
     if n < 2:

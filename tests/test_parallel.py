@@ -1,0 +1,138 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import joblib
+import markets
+import pandas as pd
+import pytest
+from simulations import LogitDesign
+from threadpoolctl import threadpool_info
+
+import mpecdemand as md
+from mpecdemand import parallel
+from mpecdemand.parallel import run_all
+from mpecdemand.threads import thread_count
+
+TESTS = str(Path(__file__).parent)
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return md.monte_carlo(LogitDesign(), md.MPEC(), replications=8, jobs=1).records
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
+        distributed.Client(local) as c,
+    ):
+        yield c
+
+
+def process_ids(jobs=-1, count=4):
+    return set(run_all(lambda _: os.getpid(), range(count), jobs, "Test"))
+
+
+def test_small_work_starts_no_process(monkeypatch):
+    """A slow first item, as when it imports something, is not taken for the cost of the others."""
+    clock = iter([0, 3, *(3 + 0.01 * tick for tick in range(100))])
+    monkeypatch.setattr(parallel, "time", type("Clock", (), {"perf_counter": staticmethod(lambda: next(clock))}))
+    assert process_ids(jobs=2, count=20) == {os.getpid()}
+
+
+def test_long_work_moves_to_workers_and_keeps_its_order(monkeypatch):
+    monkeypatch.setattr(parallel, "WORTH_WORKERS_SECONDS", 0)
+    answers = list(run_all(lambda k: (time.sleep(0.3 * (k == 1)), k, os.getpid())[1:], range(6), 2, "Test"))
+    assert [k for k, _ in answers] == list(range(6))
+    assert [process == os.getpid() for _, process in answers] == [True] + [False] * 5
+    assert process_ids(jobs=1) == {os.getpid()}
+
+
+def test_processes_give_the_serial_answers_exactly(serial):
+    model = markets.model(markets.products(sigma=1.0), random="0 + x")
+    with joblib.parallel_config(n_jobs=2):
+        run = md.monte_carlo(LogitDesign(), md.MPEC(), replications=8, sample_measures={"pid": lambda _: os.getpid()})
+        optima = md.fit(model, starts=3).optima
+    is_process = run.records.quantity == "pid"
+    assert os.getpid() not in set(run.records.estimate[is_process])
+    pd.testing.assert_frame_equal(run.records[~is_process].reset_index(drop=True), serial, check_exact=True)
+    pd.testing.assert_frame_equal(optima, md.fit(model, starts=3, jobs=1).optima, check_exact=True)
+
+
+def test_workers_share_the_cores_and_start_no_more(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "64")
+
+    def threads(_):
+        blas = max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        with joblib.parallel_config(backend="loky", n_jobs=2):
+            return thread_count(), blas, set(run_all(lambda _: os.getpid(), range(3), 2, "Inner")) == {os.getpid()}
+
+    with joblib.parallel_config(n_jobs=2):
+        assert set(run_all(threads, range(2), -1, "Test")) == {(max(1, joblib.cpu_count() // 2), 1, True)}
+
+
+def test_what_cannot_be_sent_runs_here_with_a_warning():
+    lock = threading.Lock()
+    with joblib.parallel_config(n_jobs=2), pytest.warns(UserWarning, match="stays in one process"):
+        assert list(run_all(lambda k: (lock.locked(), k)[1], range(3), -1, "Test")) == [0, 1, 2]
+
+
+def test_errors_come_back_and_a_dead_worker_is_explained():
+    def refuse(_):
+        raise md.InputError("as it was raised")
+
+    with joblib.parallel_config(n_jobs=2):
+        with pytest.raises(md.InputError, match="as it was raised"):
+            list(run_all(refuse, range(2), -1, "Test"))
+        with pytest.raises(md.SolveError, match="fewer `jobs`"):
+            list(run_all(lambda _: os._exit(1), range(2), -1, "Test"))
+
+
+def test_a_script_gives_the_serial_answers_under_spawn(serial, tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import joblib, simulations, mpecdemand as md\n"
+        "class Own(simulations.LogitDesign): pass\n"
+        "if __name__ == '__main__':\n"
+        "    with joblib.parallel_config(backend='multiprocessing'):\n"
+        "        run = md.monte_carlo(Own(), {'MPEC': lambda s, fit: fit(s.model)}, replications=8, jobs=2)\n"
+        "    run.records.to_pickle('records')\n"
+    )
+    environment = os.environ | {"PYTHONPATH": TESTS, "JOBLIB_START_METHOD": "spawn"}
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=environment, check=True, timeout=300)
+    pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "records"), serial, check_exact=True)
+
+
+def test_a_dask_cluster_gives_the_serial_answers(cluster):
+    model = markets.model(markets.products(sigma=1.0), random="0 + x")
+    with joblib.parallel_config(backend="dask"):
+        assert process_ids() <= set(cluster.run(os.getpid).values())
+        result = md.fit(model, starts=3)
+        draws = result.bootstrap(lambda r: r.mean_own_elasticity(), draws=10)
+    pd.testing.assert_frame_equal(result.optima, md.fit(model, starts=3, jobs=1).optima, check_exact=True)
+    pd.testing.assert_frame_equal(draws, result.bootstrap(lambda r: r.mean_own_elasticity(), draws=10, jobs=1))
+
+
+def test_a_dask_cluster_survives_the_loss_of_a_worker(cluster, serial, tmp_path):
+    workers, ballast = set(cluster.run(os.getpid).values()), os.urandom(200_000)
+
+    def die_once(sample, fit):
+        assert ballast
+        assert os.getpid() in workers or (tmp_path / "killed").exists()
+        try:
+            (tmp_path / "killed").touch(exist_ok=False)
+        except FileExistsError:
+            return fit(sample.model)
+        os.kill(os.getpid(), signal.SIGTERM if os.name == "nt" else signal.SIGKILL)
+
+    with joblib.parallel_config(backend="dask"):
+        run = md.monte_carlo(LogitDesign(), {"MPEC": die_once}, replications=8, checkpoint=tmp_path / "checkpoint")
+    assert len(workers & set(cluster.run(os.getpid).values())) == 1
+    pd.testing.assert_frame_equal(run.records, serial, check_exact=True)
