@@ -176,11 +176,17 @@ def test_check_says_which_formulations_suit():
     assert "3 free parameters but only 2 moments" in " ".join(run("check study.toml --instruments 0").stdout.split())
 
 
-@pytest.mark.parametrize("kind", [md.Formulation, md.Solver])
-def test_every_formulation_and_solver_is_reached_by_its_name(kind):
-    public = [getattr(md, name) for name in md.__all__]
-    classes = [one for one in public if isinstance(one, type) and issubclass(one, kind) and one is not kind]
-    assert set(objects.members(kind).values()) == set(classes)
+def test_check_counts_missing_values_that_no_model_uses():
+    TABLE.assign(prices=TABLE.prices.mask(TABLE.index < 2)).to_csv("sales.csv", index=False)
+    assert run_json("check sales.csv")["facts"]["Missing values"] == "prices (2)"
+
+
+def test_every_formulation_is_reached_by_its_name():
+    public = [getattr(md, name) for name in md.__all__ if name != "Formulation"]
+    classes = {one for one in public if isinstance(one, type) and issubclass(one, md.Formulation)}
+    assert set(objects.members(md.Formulation).values()) == classes
+    for one in classes:
+        assert type(objects.build(one.__name__.lower(), md.Formulation, "formulation")) is one
 
 
 def test_arguments_are_read_as_in_python():

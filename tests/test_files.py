@@ -218,6 +218,9 @@ REFUSALS = {
     "both decimal marks": (SMALL + GOOD + '2,b,1,9,"1,5"\n', "'prices'.*1,5"),
     "two currencies": (SMALL + "1,a,1,9,$1.5\n1,b,1,9,€2.5\n", "'prices'.*must hold numbers"),
     "two encodings": (CSV.encode() + "9,Café,1,9,1.5,1\n".encode("cp1252"), "mixes encodings"),
+    "no header": (GOOD, "Add a row of column names"),
+    "json": (CLEAN.to_json(), "JSON"),
+    "web page": (CLEAN.to_html(), "HTML"),
     "picture": (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not text"),
     "old excel": (b"\xd0\xcf\x11\xe0" + bytes(600), "Save it as .xlsx"),
 }

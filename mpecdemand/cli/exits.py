@@ -52,7 +52,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def _as_flags(message: str) -> str:
     """The library's messages name Python arguments. Say which flags those are."""
     named = dict.fromkeys(quoted or assigned for quoted, assigned in ARGUMENT.findall(message))
-    shared = FILE if "File(" in message else DATA
+    # A formulation has an `outside` of its own, which is not the flag's.
+    shared = FILE.keys() if "File(" in message else DATA.keys() - {"outside"}
     flags = [option(name) for name in named if name in shared and option(name) not in message]
     if not flags:
         return ""

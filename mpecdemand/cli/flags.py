@@ -85,5 +85,5 @@ def option(name: str) -> str:
 
 def _parameter(name: str, flag: Flag) -> inspect.Parameter:
     described = typer.Option(option(name), metavar=flag.metavar, help=flag.help, show_default=False)
-    annotation = Annotated[flag.kind | None, described]
+    annotation = Annotated[flag.kind | None, described]  # type: ignore[name-defined]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

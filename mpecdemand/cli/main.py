@@ -1,14 +1,14 @@
 """The application, and the commands that it offers."""
 
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from mpecdemand import __version__
 from mpecdemand.cli.commands import check, compare, explain, fit
+from mpecdemand.cli.demo import demo
 from mpecdemand.cli.exits import guarded
+from mpecdemand.cli.replicate import replicate
 
 app = typer.Typer(
     name="mpecdemand",
@@ -47,6 +47,5 @@ def main(
 
 for command in (check, fit, compare, explain):
     app.command(no_args_is_help=True)(guarded(command))
-for name in ("demo", "replicate"):
-    if find_spec(f"mpecdemand.cli.{name}"):
-        app.command()(guarded(getattr(import_module(f"mpecdemand.cli.{name}"), name)))
+for example in (demo, replicate):
+    app.command()(guarded(example))

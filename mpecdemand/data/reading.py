@@ -64,7 +64,7 @@ def _frame(source: Any, role: str) -> pd.DataFrame:
 
 def _flattened(fields: Mapping[str, Any]) -> dict[str, Any]:
     """PyBLP keeps a matrix in one field, and numbers its columns in a file."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in fields.items():
         if isinstance(values, np.ndarray) and values.ndim == 2:
             bare = values.shape[1] == 1 and name != "nodes"

@@ -1,6 +1,7 @@
 """What a data set holds, and which estimators can take it."""
 
 import inspect
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,7 +42,9 @@ class Diagnosis:
         stopped: dict[str, list[str]] = {}
         for verdict in self.verdicts:
             if verdict.obstacle is not None:
-                stopped.setdefault(verdict.obstacle, []).append(verdict.name)
+                # Without its subject, one reason serves all the formulations that share it.
+                reason = re.sub(rf"^{verdict.name} (\w)", lambda match: match[1].upper(), verdict.obstacle)
+                stopped.setdefault(reason, []).append(verdict.name)
         sections.append(f"These apply, judged on {self.basis}:\n{_aligned(suited, '  ') or '  None.'}")
         if stopped:
             reasons = (f"  {', '.join(names)}\n{_wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
@@ -60,8 +63,9 @@ def diagnose(subject: Data | Model, formulations: Mapping[str, type]) -> Diagnos
 
 def _stand_in(data: Data) -> Model:
     price = data.names.price
-    varies = price is not None and np.ptp(data.prices("A diagnosis")) > 0
-    return Model(data, linear=f"1 + `{price}`" if varies else "1", endogenous="", instruments="0")
+    prices = np.zeros(1) if price is None else pd.to_numeric(data.products[price]).to_numpy(float, na_value=np.nan)
+    usable = np.isfinite(prices).all() and np.ptp(prices) > 0
+    return Model(data, linear=f"1 + `{price}`" if usable else "1", endogenous="", instruments="0")
 
 
 def _verdict(name: str, kind: type, model: Model) -> Verdict:

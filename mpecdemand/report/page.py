@@ -1,5 +1,6 @@
 """One HTML page that needs no other file, no script and no network."""
 
+import textwrap
 from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any
@@ -59,4 +60,4 @@ def _program(formulation: Formulation, model: Model) -> str:
     try:
         return str(formulation.build(model))
     except (InputError, SolveError) as error:
-        return f"No program: {error}"
+        return textwrap.fill(f"No program: {error}", 100)

@@ -21,6 +21,7 @@ MISSING = re.compile(r"|\.|nan|NaN|<NA>|#N/A|#(DIV/0|VALUE|REF|NUM|NULL)!|#NAME\
 MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "..", "\\n"}
 INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 PADDED = re.compile(r"0\d+|\d{19,}")
+INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?")
 INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"
 
@@ -135,6 +136,15 @@ def marks_of(numerals: Iterable[Numeral]) -> set[str]:
     return {mark for found in numerals if (mark := found.mark)}
 
 
+def _plain_integers(values: pd.Series) -> Array | None:
+    """Most columns of counts and ids need none of the care above, and are far quicker without it."""
+    codes, distinct = pd.factorize(values)
+    cells = distinct.tolist()
+    if codes.min(initial=0) < 0 or not all(isinstance(cell, str) and INTEGER.fullmatch(cell) for cell in cells):
+        return None
+    return np.array(list(map(int, cells)), np.int64)[codes]
+
+
 def convert(
     table: pd.DataFrame,
     ids: Collection[str],
@@ -149,10 +159,10 @@ def convert(
     """
     id_keys = set(map(key, ids))
     pending = [name for name in table.columns if key(name) in id_keys or table[name].dtype.kind != "f"]
-    columns = [Column.of(name, table[name]) for name in pending]
+    converted = {name: whole for name in pending if (whole := _plain_integers(table[name])) is not None}
+    columns = [Column.of(name, table[name]) for name in pending if name not in converted]
     everywhere = set(proven).union(*(column.marks for column in columns if key(column.name) not in id_keys))
     of_file = usual if not everywhere else min(everywhere) if len(everywhere) == 1 else None
-    converted = {}
     for column in columns:
         if key(column.name) in id_keys:
             converted[column.name] = column.ids()

@@ -59,7 +59,8 @@ def label(body: pd.DataFrame, header: Sequence[str], unit: str) -> pd.DataFrame:
             names[position] = f"Unnamed: {position}"
         kept += [position] * bool(names[position])
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise InputError(f"It has several columns named {listing(repeated)}. Rename or remove the repeats.")
+        remedy = "Add a row of column names." if count_numbers(repeated) else "Rename or remove the repeats."
+        raise InputError(f"It has several columns named {listing(repeated)}. {remedy}")
     return body[kept].set_axis([names[position] for position in kept], axis=1).dropna(how="all")
 
 

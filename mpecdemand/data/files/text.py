@@ -19,6 +19,7 @@ from mpecdemand.errors import InputError
 
 SPACES = " "
 SEPARATORS = "\t", ";", "|", ",", SPACES
+MARKUP = re.compile(rb'\s*(<(!doctype|html|table|\?xml)\b|\[?\s*\{\s*")', re.IGNORECASE)
 REMEDY = "Correct it, or set File(..., separator=...) or File(..., header=...)."
 # Older parsers keep 17 digits, leading zeros included, and so read a very small share as zero.
 EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -43,6 +44,8 @@ def read_text(
     header: int | None,
 ) -> pd.DataFrame:
     """Read UTF-8 text with line feeds. The index is each row's line."""
+    if MARKUP.match(raw):
+        raise InputError("It is JSON, HTML or XML. Save it as CSV, or read it with pandas and pass the DataFrame.")
     if declared := re.match(rb'"?sep=(.)"?[ \t,;]*(?=\n)', raw, re.IGNORECASE):
         raw, separator = raw[declared.end() :], separator or declared[1].decode("latin-1")
     try:
