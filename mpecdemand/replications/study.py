@@ -19,7 +19,8 @@ from mpecdemand.simulation.experiment import Estimator, Measure, SampleMeasure
 class Target:
     """A figure in a paper, and the arguments of `MonteCarloResult.figure` that give ours.
 
-    `paper` is the text as printed, such as "0.231" or "9.5%", since its rounding counts in the comparison.
+    `paper` is the text as printed, such as "0.231" or "9.5%", since its rounding counts in the comparison. Where
+    the paper has no figure it is "", or "%" for a percentage.
     """
 
     paper: str

@@ -17,7 +17,10 @@ HEADINGS = ("Cell", "Figure", "Paper", "Ours", "Error", "Samples", "")
 
 @dataclass(frozen=True)
 class Line:
-    """One figure: the paper's as printed, and ours. One that needs no simulation has no error and no replications."""
+    """One figure: the paper's as printed, and ours. One that needs no simulation has no error and no replications.
+
+    Where the paper has no figure, `printed` is empty, or "%" to show ours as a percentage.
+    """
 
     cell: str
     label: str
@@ -26,7 +29,7 @@ class Line:
 
     @property
     def paper(self) -> float:
-        """The paper's figure, in its own unit."""
+        """The paper's figure, in its own unit, or NaN if it has none."""
         return float(self._decimal)
 
     @property
@@ -49,7 +52,7 @@ class Line:
 
     def differs(self, paper_replications: int) -> bool | None:
         """Return whether the figures differ beyond the allowance, or None if the replications cannot tell."""
-        if np.isinf(self.ours.value):
+        if np.isinf(self.ours.value) and not np.isnan(self.paper):
             return self.ours.value != self.paper
         gap, allowance = abs(self.ours.value - self.paper), self.allowance(paper_replications)
         return bool(gap > allowance) if np.isfinite(gap) and np.isfinite(allowance) else None
@@ -61,12 +64,12 @@ class Line:
 
     @property
     def _decimal(self) -> Decimal:
-        return Decimal(self.printed.removesuffix("%").replace(",", ""))
+        return Decimal(self.printed.removesuffix("%").replace(",", "") or "NaN")
 
     @property
     def _digits(self) -> int:
         exponent = self._decimal.as_tuple().exponent
-        return max(-exponent, 0) if isinstance(exponent, int) else 2
+        return max(-exponent, 0) if isinstance(exponent, int) else 1 if self.printed == "%" else 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +85,7 @@ class Table:
 
     @property
     def frame(self) -> pd.DataFrame:
-        """One row for each figure. `differs` is missing where there are too few replications to tell."""
+        """One row for each figure. `differs` is missing where the paper has none, or the replications cannot tell."""
         n = self.paper_replications
         rows = [(x.cell, x.label, x.paper, *x.ours, x.allowance(n), x.differs(n)) for x in self.lines]
         columns = ["cell", "figure", "paper", "ours", "error", "replications", "allowance", "differs"]
@@ -113,11 +116,14 @@ class Table:
             cell = "" if previous is not None and previous.cell == line.cell else line.cell
             simulation = (line.text(error), f"{replications:,}") if replications else ("", "")
             mark = {True: "*", False: "", None: "?"}[line.differs(self.paper_replications)]
-            rows.append((cell, line.label, line.printed, line.text(value), *simulation, mark))
+            printed, mark = ("-", "") if np.isnan(line.paper) else (line.printed, mark)
+            rows.append((cell, line.label, printed, line.text(value), *simulation, mark))
         return rows
 
     def _remarks(self) -> list[str]:
-        verdicts = [line.differs(self.paper_replications) for line in self.lines]
+        verdicts = [line.differs(self.paper_replications) for line in self.lines if not np.isnan(line.paper)]
+        if not verdicts:
+            return ["The paper has no figures to compare. Error is our simulation's standard error.", *self.failures]
         remark = f"{verdicts.count(True)} of {len(verdicts)} figures differ (*) beyond the paper's rounding"
         if any(line.figure.replications for line in self.lines):
             samples = "one sample" if self.paper_replications == 1 else f"{self.paper_replications:,} samples"
