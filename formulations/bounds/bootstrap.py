@@ -15,7 +15,7 @@ from mpecdemand.formulations.base import normalise_signs
 from mpecdemand.formulations.bounds.descent import descend
 from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import constrained, point_of
-from mpecdemand.formulations.bounds.ranges import Minimisers
+from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 
@@ -29,6 +29,7 @@ class Replications:
 
     ends: Array
     estimate: Array
+    scale: Array
 
     @property
     def failed(self) -> Array:
@@ -37,18 +38,19 @@ class Replications:
 
     @property
     def flat(self) -> int:
-        """The number of replications whose minimiser was a set."""
-        return int(np.sum((self.ends[..., 1] > self.ends[..., 0]).any(axis=1) & ~self.failed))
+        """The number of replications in which the criterion was flat."""
+        return int(np.sum(is_flat(self.ends, self.scale).any(axis=1) & ~self.failed))
 
     @property
     def draws(self) -> Array:
-        """The minimiser of each replication that succeeded. Of a range, the end that is farther from the estimate."""
-        lower, upper = np.moveaxis(self.ends[~self.failed], 2, 0)
+        """The minimiser of each replication. Of a range, the end that is farther from the estimate."""
+        lower, upper = np.moveaxis(self.ends, 2, 0)
         return np.where(self.estimate - lower > upper - self.estimate, lower, upper)
 
     def covariance(self, regular: Array) -> Array:
         """Return the draws' covariance. A failure counts as the farthest draw, so that it cannot narrow an interval."""
-        covariance, draws, failed = np.full((len(regular), len(regular)), np.nan), self.draws, self.failed.sum()
+        covariance = np.full((len(regular), len(regular)), np.nan)
+        draws, failed = self.draws[~self.failed], self.failed.sum()
         if failed > MOST_FAILED * len(self.ends):
             return covariance
         finite = regular & np.isfinite(draws).all(axis=0)
@@ -88,7 +90,8 @@ def replicate(moments: Moments, point: Point, form: str, wanted: Array, count: i
     """Run `count` replications. Each has a seed of its own, so none depends on the number of processes."""
     moments, unit_of = moments.starting_at(point.theta), sampling_units(moments.model)[0]
     task = partial(_one, moments, point, form, wanted, unit_of, search.single())
-    return Replications(np.array(search.map(task, range(count), "Bootstrap")), point.parameters)
+    ends = np.array(search.map(task, range(count), "Bootstrap"))
+    return Replications(ends, point.parameters, moments.model.parameters.scale)
 
 
 def resample(unit_of: Array, seed: int, number: int) -> Array:

@@ -52,8 +52,8 @@ def require_enough_cubes(model: Model, cubes: Cubes) -> None:
     if len(cubes) < parameters + effects:
         raise InputError(
             f"The model has {parameters} free parameters{f' and {effects:,} fixed effects' if effects else ''} but "
-            f"only {len(cubes):,} moments ({cubes.description}). Add instruments to `continuous` or `discrete`, the fixed "
-            "effects among them, or raise `r_max`."
+            f"only {len(cubes):,} moments ({cubes.description}). Add instruments to `continuous` or `discrete`, the "
+            "fixed effects among them, or raise `r_max`."
         )
 
 
@@ -96,6 +96,8 @@ def range_notes(model: Model, ranges: Array, flat: Array) -> list[str]:
             "is no point estimate. A point needs instruments that pick out products with many sales. A range is not a "
             "confidence interval: for one, use ProfiledBounds."
         )
+    if (narrow := (ranges[:, 0] < ranges[:, 1]) & ~flat).any():
+        notes.append(f"The minimisers of {listing(names[narrow], 12)} form a range, but one of less than 1%.")
     if unbounded.any():
         notes.append(f"The instrument functions set no limit on {listing(names[unbounded], 12)}. Add instruments.")
     if unknown.any():

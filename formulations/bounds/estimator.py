@@ -15,7 +15,7 @@ from mpecdemand.formulations.bounds.bootstrap import replicate, sampling_units
 from mpecdemand.formulations.bounds.descent import descend
 from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import FORMS, point_of
-from mpecdemand.formulations.bounds.ranges import Minimisers, is_wide
+from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
 from mpecdemand.formulations.bounds.result import BoundsResult
 from mpecdemand.formulations.bounds.shifts import IOTA_LOWER, IOTA_UPPER, check_shifts, delta_bounds, exact_shifts
 from mpecdemand.instruments.model_cubes import model_cubes
@@ -113,15 +113,18 @@ class Bounds(Formulation):
             ("Instruments", moments.cubes.description),
             ("Bounds", f"{self.link}, on sales + {self.iota_lower:.3g} and sales + {self.iota_upper:.3g}"),
         ]
-        ranges, flat, inference = None, np.zeros(len(model.parameters), bool), {}
+        estimate, ranges, flat, inference = point.parameters, None, np.zeros(len(model.parameters), bool), {}
         if best.solution.converged:
             ranges = Minimisers(moments, point).ranges(model.parameters.free, search)
-            flat = is_wide(ranges, model.parameters.scale)
+            flat = is_flat(ranges, model.parameters.scale)
+            # Where in a narrow range the solver stops depends on its start, and the middle does not.
+            middle = np.flatnonzero(~flat[: len(model.beta)])
+            estimate[middle] = ranges[middle].mean(axis=1)
             notes += checks.range_notes(model, ranges, flat)
             if units is not None and (model.parameters.free & ~flat).any():
                 inference = self._infer(moments, point, flat, search, units, notes)
                 details.append(("Std. errors", f"bootstrap of {units[1]}, {self.bootstrap:,} replications"))
-        beta, theta = np.split(np.where(flat, np.nan, point.parameters), [len(model.beta)])
+        beta, theta = np.split(np.where(flat, np.nan, estimate), [len(model.beta)])
         return self.result(  # type: ignore[no-any-return]
             model,
             best.solution,
@@ -178,6 +181,6 @@ class Bounds(Formulation):
         return {
             "failed_replications": int(replications.failed.sum()),
             "_covariance": replications.covariance(regular_parameters(model, point.beta, point.theta) & ~flat),
-            "_draws": np.where(flat, np.nan, replications.draws),
+            "_draws": np.where(flat | replications.failed[:, None], np.nan, replications.draws),
             "_ends": replications.ends,
         }

@@ -21,6 +21,8 @@ from mpecdemand.search import Search
 
 # In units of utility: a range no wider than this is a point, and a search that gets this far has found no end.
 POINT, FARTHEST = 1e-3, 20.0
+# A range that is this small a part of its own values still gives an estimate.
+NARROW = 0.01
 # A violation below this, in the scaled criterion, may be the solver's tolerance.
 VIOLATED = 1e-4
 # What a nonlinear search may add to a violation, so that its constraints have an interior.
@@ -132,4 +134,12 @@ class Minimisers:
 
 def is_wide(ends: Array, scale: Array) -> Array:
     """Mark the ranges that are not known to be points."""
-    return ~(ends[:, 1] - ends[:, 0] <= POINT * scale)
+    return ~(ends[..., 1] - ends[..., 0] <= POINT * scale)
+
+
+def is_flat(ends: Array, scale: Array) -> Array:
+    """Mark the ranges that are too wide for any one of their points to stand for them.
+
+    With as many binding cubes as parameters, the small gap between a best seller's bounds always leaves some range.
+    """
+    return is_wide(ends, scale) & ~(ends[..., 1] - ends[..., 0] <= NARROW * np.abs(ends).min(axis=-1, initial=1e300))

@@ -66,6 +66,5 @@ class BoundsResult(Result):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Return one row for each parameter. The ranges are among the columns if any is more than a point."""
         table = super().tidy(level)
-        return (
-            table if self.params.isna().any() else table.drop(columns=["range_lower", "range_upper"], errors="ignore")
-        )
+        are_points = self._ranges is not None and np.array_equal(*self._ranges.T)
+        return table.drop(columns=["range_lower", "range_upper"]) if are_points else table

@@ -9,32 +9,10 @@ from scipy.special import softmax
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.designs.base import Design, Sample, Seed
-from mpecdemand.model.integration import Integration, MonteCarlo
 from mpecdemand.model.model import Model
 
 BETA, SIGMA = 1.0, 0.5
 HERMITE = "I(x**2 - 1) + I(x**3 - 3 * x)"
-
-
-@dataclass(frozen=True)
-class Condensed(Integration):
-    """The Gauss rule of a one-dimensional `rule`: `n` nodes that share its first 2 n - 1 moments (Golub and Welsch)."""
-
-    rule: Integration
-    n: int
-
-    def size(self, dimensions: int) -> int:
-        """Return the number of nodes, without building them."""
-        return self.n
-
-    def _build(self, dimensions: int) -> tuple[Array, Array]:
-        nodes, weights = self.rule.nodes(dimensions)
-        v = nodes.reshape(len(weights))
-        # An orthonormal basis of the polynomials, in which multiplying by the node is the Jacobi matrix.
-        polynomials = np.polynomial.chebyshev.chebvander(v / np.abs(v).max(), self.n - 1)
-        basis = np.linalg.qr(np.sqrt(weights)[:, None] * polynomials)[0]
-        points, vectors = np.linalg.eigh(basis.T @ (v[:, None] * basis))
-        return points[:, None], vectors[0] ** 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +23,8 @@ class ManyZeros(Design):
 
     Args:
         intercept: The paper's designs I to IV have -9, -10, -12 and -13, for 9% to 52% zeros.
-        draws: The number of consumer types. They are drawn anew for each sample, and serve its model too.
-        nodes: So many Gauss nodes stand in for the draws, and give their shares to about five digits. None keeps all.
+        draws: The number of consumer types in each market. They are the model's agents too.
+        nodes: A Gauss rule of this size stands in for a market's draws, which saves time. None keeps them all.
     """
 
     intercept: float = -9.0
@@ -54,7 +32,7 @@ class ManyZeros(Design):
     products: int = 50
     consumers: int = 10_000
     draws: int = 1000
-    nodes: int | None = 24
+    nodes: int | None = 16
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
@@ -75,6 +53,7 @@ class ExtremeZeros(ManyZeros):
 
     intercept: float = -13.0
     markets: int = 100
+    nodes: int | None = 32
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
@@ -105,7 +84,7 @@ class Scanner(Design):
         effects = np.log(0.1 / np.arange(1, self.products + 1) ** 2)
         delta = effects + self.price_coefficient * (prices - 1.5) + xi
         probabilities = softmax(np.column_stack([delta, np.zeros(self.markets)]), axis=1)
-        data = _sales(generator, probabilities, self.consumers, prices=prices, cost=cost)
+        data = _sales(generator, probabilities, self.consumers, None, prices=prices, cost=cost)
         model = Model(data, linear="0 + prices", absorb="product_ids", instruments="cost")
         latent = {"delta": delta.ravel(), "probabilities": probabilities[:, :-1].ravel()}
         return Sample(model, pd.Series({"prices": self.price_coefficient}), latent)
@@ -120,22 +99,42 @@ def _sample(
     fixed: dict[str, float] | None = None,
 ) -> Sample:
     """Draw sales from equation 40, given (markets, products) characteristics and shocks."""
-    rule: Integration = MonteCarlo(design.draws, seed=int(generator.integers(2**32)))
-    rule = rule if design.nodes is None or design.nodes >= design.draws else Condensed(rule, design.nodes)
-    (nodes, weights), delta = rule.nodes(1), design.intercept + BETA * x + xi
-    utilities = np.pad(delta[..., None] + SIGMA * x[..., None] * nodes[:, 0], [(0, 0), (0, 1), (0, 0)])
-    probabilities = softmax(utilities, axis=1) @ weights
-    data = _sales(generator, probabilities, design.consumers, x=x)
-    model = Model(
-        data, linear="1 + x", random="0 + x", endogenous="", instruments=instruments, integration=rule, fixed=fixed
-    )
+    nodes = generator.standard_normal((design.markets, design.draws))
+    weights = np.full(nodes.shape, 1 / design.draws)
+    if design.nodes is not None and design.nodes < design.draws:
+        rules = [_gauss_rule(draws, design.nodes) for draws in nodes]
+        nodes, weights = map(np.array, zip(*rules, strict=True))
+    delta = design.intercept + BETA * x + xi
+    utilities = np.pad(delta[..., None] + SIGMA * x[..., None] * nodes[:, None], [(0, 0), (0, 1), (0, 0)])
+    probabilities = (softmax(utilities, axis=1) @ weights[..., None])[..., 0]
+    agents = _table(market_ids=np.indices(nodes.shape)[0], nodes0=nodes, weights=weights)
+    data = _sales(generator, probabilities, design.consumers, agents, x=x)
+    model = Model(data, linear="1 + x", random="0 + x", endogenous="", instruments=instruments, fixed=fixed)
     truth = pd.Series({"Intercept": design.intercept, "x": BETA, "sigma[x]": SIGMA})
     return Sample(model, truth, {"delta": delta.ravel(), "probabilities": probabilities[:, :-1].ravel()})
 
 
-def _sales(generator: np.random.Generator, probabilities: Array, consumers: int, **columns: Array) -> Data:
+def _gauss_rule(draws: Array, size: int) -> tuple[Array, Array]:
+    """Return the nodes and weights that share the first 2 size - 1 moments of the draws (Golub and Welsch)."""
+    # Orthonormal polynomials in the draws, in which multiplying by the draw is the Jacobi matrix.
+    basis = np.full((size, len(draws)), len(draws) ** -0.5)
+    for degree in range(1, size):
+        new = draws * basis[degree - 1]
+        for earlier in basis[max(degree - 2, 0) : degree], basis[:degree]:
+            new -= earlier @ new @ earlier
+        basis[degree] = new / np.sqrt(new @ new)
+    nodes, vectors = np.linalg.eigh(basis * draws @ basis.T)
+    return nodes, vectors[0] ** 2
+
+
+def _sales(
+    generator: np.random.Generator, probabilities: Array, consumers: int, agents: pd.DataFrame | None, **columns: Array
+) -> Data:
     quantity = generator.multinomial(consumers, probabilities)[:, :-1]
     market, product = np.indices(quantity.shape)
-    columns = {"market_ids": market, "product_ids": product, "quantity": quantity, **columns}
-    table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-    return Data(table, quantity="quantity", size=consumers)
+    products = _table(market_ids=market, product_ids=product, quantity=quantity, **columns)
+    return Data(products, quantity="quantity", size=consumers, agents=agents)
+
+
+def _table(**columns: Array) -> pd.DataFrame:
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
