@@ -15,6 +15,7 @@ from mpecdemand.inference.hinge import Region
 
 MOST_STEPS = 300
 TOLERANCE = 1e-5
+SHORTEST_STEP = 1e-6
 # In units of utility. A sigma's slope vanishes at zero, so no descent starts below this.
 SMALLEST_SIGMA = 0.05
 
@@ -106,14 +107,16 @@ class Profile:
         radius, negligible = 1.0, 1e-9 * self.sample.moments.noise
         for _ in range(MOST_STEPS):
             self.sample.move_to(point.tangent)
-            hoped, x = self.sample[0].minimise(point.x, self.neighbourhood(point, radius))
+            region = self.neighbourhood(point, radius)
+            hoped, x = self.sample[0].minimise(point.x, region)
             if self.is_convex:
                 return Point(hoped, x, point.tangent)
-            if point.value - hoped <= TOLERANCE * point.value + negligible:
+            theta = np.clip(x, region.lower, region.upper)[self.is_theta]
+            length = np.abs(theta - point.x[self.is_theta]).max()
+            if point.value - hoped <= TOLERANCE * point.value + negligible or length < SHORTEST_STEP:
                 return point
-            trial = self._given_theta(value, x, x[self.is_theta])
+            trial = self._given_theta(value, x, theta)
             gained = -np.inf if trial is None else (point.value - trial.value) / (point.value - hoped)
-            length = np.abs(x - point.x)[self.is_theta].max()
             radius = length / 3 if gained < 0.3 else max(radius, 2 * length)
             point = trial if trial is not None and gained > 0 else point
         raise SolveError(

@@ -14,7 +14,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 
 MOST_STEPS = 300
-# A bound on x is one more inequality with this weight, so it holds to about 1 / STIFFNESS^2.
+# A bound on x is one more inequality with this weight relative to the others, so it holds to about 1 / STIFFNESS^2.
 STIFFNESS = 1e4
 
 
@@ -38,30 +38,30 @@ class Hinge:
 
     def value(self, x: Array) -> float:
         """Return the sum of squared violations."""
-        fitted = x @ self.columns
-        return _positive_squares(fitted - self.upper) + _positive_squares(self.lower - fitted)
+        return self._violations(x @ self.columns)
 
     def minimise(self, x: Array, region: Region) -> tuple[float, Array]:
         """Return the least value over a region, and a minimiser, starting from a point on the region's plane."""
-        rows, idle = len(self.lower), 0
-        floor, ceiling = (
-            np.append(self.lower, STIFFNESS * region.lower),
-            np.append(self.upper, STIFFNESS * region.upper),
-        )
-        fitted = np.append(x @ self.columns, STIFFNESS * x)
+        rows, idle, fitted = len(self.lower), 0, x @ self.columns
+        stiffness = STIFFNESS * np.sqrt(max(self._violations(fitted), 1))
+        floor = np.concatenate([self.lower, stiffness * region.lower])
+        ceiling = np.concatenate([self.upper, stiffness * region.upper])
+        fitted = np.concatenate([fitted, stiffness * x])
         for _ in range(MOST_STEPS):
             above, below = np.maximum(fitted - ceiling, 0), np.maximum(floor - fitted, 0)
             value, residual = float(above @ above + below @ below), above - below
             if not value or not region.free.any():
                 return value, x
-            active = np.add(above > 0, below > 0, dtype=float)
-            gradient = self.columns @ residual[:rows] + STIFFNESS * residual[rows:]
-            step = _newton_step(self.gram(active[:rows]) + np.diag(STIFFNESS**2 * active[rows:]), gradient, region)
+            # A bound that is just met counts, or rounding could hide it from every step.
+            active = np.add(fitted >= ceiling, fitted < floor, dtype=float)
+            active[rows:] += fitted[rows:] == floor[rows:]
+            gradient = self.columns @ residual[:rows] + stiffness * residual[rows:]
+            step = _newton_step(self.gram(active[:rows]) + np.diag(stiffness**2 * active[rows:]), gradient, region)
             idle = idle + 1 if -gradient @ step <= 1e-9 * value + 1e-14 * (1 + 1e-12 * x @ x) else 0
             # A bound that is about to let go makes the step look short, so each gets one more step to do so.
             if idle > np.count_nonzero(active[rows:]):
                 return value, x
-            change = np.append(step @ self.columns, STIFFNESS * step)
+            change = np.append(step @ self.columns, stiffness * step)
             length = _line_search(np.append(fitted - ceiling, floor - fitted), np.append(change, -change))
             x, fitted = x + length * step, fitted + length * change
         raise SolveError("A minimisation over the nuisance parameters did not end, so the confidence set is unknown.")
@@ -70,6 +70,9 @@ class Hinge:
         """Return A' diag(weights) A."""
         product = (self.columns * weights) @ self.columns.T
         return product.toarray() if sparse.issparse(product) else product
+
+    def _violations(self, fitted: Array) -> float:
+        return _positive_squares(fitted - self.upper) + _positive_squares(self.lower - fitted)
 
 
 def _newton_step(hessian: Array, gradient: Array, region: Region) -> Array:

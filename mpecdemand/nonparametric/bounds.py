@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class ShareBounds:
     cells: int
     violation: float
     goods: tuple[Any, ...]
+    citation: str = CITATION
     _prices: Array
     _ends: Array
 
@@ -55,7 +57,7 @@ class ShareBounds:
         else:
             bands, notes = f"{self.bounds}, all holding with probability {self.level:g} (program 23)", []
         facts = [("Bands", bands), ("Partition", f"{self.cells:,} cells")]
-        return layout(head, facts, self.tidy().rename(columns=str.capitalize), notes, CITATION)
+        return layout(head, facts, self.tidy().rename(columns=str.capitalize), notes, self.citation)
 
     @property
     def rejected(self) -> bool:
@@ -66,6 +68,12 @@ class ShareBounds:
         """Return each good's counterfactual `price`, and the `lower` and `upper` bound on its share."""
         index = pd.Index(self.goods, name="product", tupleize_cols=False)
         return pd.DataFrame(np.column_stack([self._prices, self._ends]), index, ["price", "lower", "upper"])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the bounds to a file that `mpecdemand.load` opens."""
+        from mpecdemand.storage import save
+
+        save(self, path)
 
 
 def nonparametric_bounds(
