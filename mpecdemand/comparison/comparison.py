@@ -11,6 +11,7 @@ from mpecdemand.comparison.columns import ELASTICITY, FACTS, STATISTICS, Column
 from mpecdemand.comparison.sheet import Sheet, build_sheet
 from mpecdemand.errors import InputError, require_count, suggestion
 from mpecdemand.escaping import csv_text
+from mpecdemand.model.parameters import named_values
 from mpecdemand.results.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -103,7 +104,9 @@ class Comparison:
         if not names:
             raise InputError("No estimator gave a result, so there is nothing to plot. See `errors`.")
         shown = names[:MOST_PANELS] if parameters is None else names
-        return coefficient_plot(self._columns, shown, {} if truth is None else dict(truth), len(names) - len(shown))
+        # A simulation's truth may name parameters that no estimator reports.
+        marks = {} if truth is None else named_values("truth", dict(truth), list(dict(truth)))
+        return coefficient_plot(self._columns, shown, marks, len(names) - len(shown))
 
     def _names(self, wanted: Sequence[str] | None) -> list[str]:
         known = dict.fromkeys(name for column in self._columns for name in column.estimates.index)

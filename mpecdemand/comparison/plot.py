@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,10 @@ from mpecdemand.comparison.columns import Column
 from mpecdemand.escaping import escape_plot
 
 PANELS_ACROSS = 3
-TRUTH = {"color": "0.3", "linestyle": "--", "linewidth": 1}
-SPANS = {
+# A panel cuts sets short once they span this many times what the point estimates and their intervals do.
+WIDEST = 8
+TRUTH: dict[str, Any] = {"color": "0.3", "linestyle": "--", "linewidth": 1}
+SPANS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "estimated set": (["range_lower", "range_upper"], {"linewidth": 8, "alpha": 0.25, "solid_capstyle": "butt"}),
     "confidence interval": (["lower", "upper"], {"linewidth": 1.6}),
 }
@@ -55,10 +58,10 @@ def coefficient_plot(columns: Sequence[Column], names: list[str], truth: Mapping
 
 def _draw(panel: Axes, rows: pd.DataFrame, truth: float) -> set[str]:
     """Draw one parameter, and return the legend's entries that were used."""
-    left, right = _limits(np.append(rows.drop(columns="std_error").to_numpy(float), truth))
+    left, right = _limits(rows, truth)
     drawn = set()
     if np.isfinite(truth):
-        panel.axvline(truth, **TRUTH)  # type: ignore[arg-type]
+        panel.axvline(truth, **TRUTH)
         drawn.add("truth")
     for place, row in rows.iterrows():
         colour = f"C{place % 10}"
@@ -67,9 +70,13 @@ def _draw(panel: Axes, rows: pd.DataFrame, truth: float) -> set[str]:
                 panel.plot(np.clip(row[ends].to_numpy(float), left, right), [place] * 2, color=colour, **style)
                 drawn.add(label)
         for end, marker, edge in (("lower", "<", left), ("upper", ">", right)):
-            if np.isinf(row[[end, f"range_{end}"]]).any():
+            values = row[[end, f"range_{end}"]]
+            if np.isinf(values).any():
                 panel.plot(edge, place, marker, color=colour, clip_on=False)
                 drawn.add("unbounded")
+            elif (values < left if end == "lower" else values > right).any():
+                panel.plot(edge, place, marker, color=colour, markerfacecolor="white", clip_on=False)
+                drawn.add("ends off the scale")
         if np.isfinite(row["estimate"]):
             panel.plot(row["estimate"], place, "o", color=colour, markersize=5)
             drawn.add("estimate")
@@ -81,17 +88,33 @@ def _draw(panel: Axes, rows: pd.DataFrame, truth: float) -> set[str]:
     return drawn
 
 
-def _limits(values: np.ndarray) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
+def _limits(rows: pd.DataFrame, truth: float) -> tuple[float, float]:
+    """Show everything, unless a very wide set would shrink the point estimates' intervals to dots."""
+    finite = _finite(np.append(rows.drop(columns="std_error"), truth))
     if not finite.size:
         return -1.0, 1.0
+    points = rows[["estimate", "lower", "upper"]][rows.estimate.notna()]
+    if np.isfinite(points.lower).any() and np.ptp(finite) > WIDEST * np.ptp(core := _finite(np.append(points, truth))):
+        # Some of each set stays in view.
+        near_ends = [
+            rows[["lower", "range_lower"]].clip(lower=core.min()),
+            rows[["upper", "range_upper"]].clip(upper=core.max()),
+        ]
+        core = _finite(np.append(core, near_ends))
+        finite = np.clip(finite, core.min() - np.ptp(core) / 2, core.max() + np.ptp(core) / 2)
     # Estimates that agree to rounding must not look far apart.
     margin = max(0.1 * np.ptp(finite), 0.01 * np.abs(finite).max()) or 1.0
     return finite.min() - margin, finite.max() + margin
 
 
+def _finite(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]
+
+
 def _legend_keys() -> list[Line2D]:
-    styles: dict[str, dict] = {"estimate": {"marker": "o", "markersize": 5, "linestyle": ""}}
+    styles: dict[str, dict[str, Any]] = {"estimate": {"marker": "o", "markersize": 5, "linestyle": ""}}
     styles |= {label: style for label, (_, style) in reversed(SPANS.items())}
-    styles |= {"unbounded": {"marker": ">", "linestyle": ""}, "truth": TRUTH}
-    return [Line2D([], [], label=label, **{"color": "0.3"} | style) for label, style in styles.items()]
+    arrow: dict[str, Any] = {"marker": ">", "linestyle": ""}
+    styles |= {"unbounded": arrow, "ends off the scale": arrow | {"markerfacecolor": "white"}, "truth": TRUTH}
+    grey: dict[str, Any] = {"color": "0.3"}
+    return [Line2D([], [], label=label, **grey | style) for label, style in styles.items()]

@@ -29,7 +29,8 @@ def as_text(sheet: Sheet) -> str:
 
 def as_html(sheet: Sheet) -> str:
     """Return a `div` that needs no style sheet."""
-    headings = "".join(f'<th scope="col" style="text-align:right">{escape_html(text)}</th>' for text in sheet.headings)
+    style = "text-align:right;padding-left:1em"
+    headings = "".join(f'<th scope="col" style="{style}">{escape_html(text)}</th>' for text in sheet.headings)
     lines = ['<div class="mpecdemand-comparison">', '<table style="border-collapse:collapse">']
     lines.append(f"<thead><tr><td></td>{headings}</tr></thead>")
     for rows in sheet.sections:
