@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
-from pytest import approx
 from scipy import integrate, optimize, stats
 
 import mpecdemand as md
@@ -40,12 +39,12 @@ def free():
 def test_the_logit_has_its_closed_forms(logit):
     alpha, by_market = 4.0, TABLE.groupby("market_ids", sort=False)
     outside = 1 - by_market.shares.sum()
-    assert logit.own_elasticities().to_numpy() == approx(-alpha * TABLE.prices * (1 - TABLE.shares))
+    assert logit.own_elasticities().to_numpy() == pytest.approx(-alpha * TABLE.prices * (1 - TABLE.shares))
     of_firm = TABLE.groupby(["market_ids", "firm_ids"]).shares.transform("sum")
-    assert logit.costs().to_numpy() == approx(TABLE.prices - 1 / (alpha * (1 - of_firm)))
-    assert logit.consumer_surplus().to_dict() == approx((-np.log(outside) / alpha).to_dict())
+    assert logit.costs().to_numpy() == pytest.approx(TABLE.prices - 1 / (alpha * (1 - of_firm)))
+    assert logit.consumer_surplus().to_dict() == pytest.approx((-np.log(outside) / alpha).to_dict())
     market = by_market.get_group(4).set_index("product_ids")
-    assert logit.diversion_ratios(4)["outside"].to_dict() == approx((outside[4] / (1 - market.shares)).to_dict())
+    assert logit.diversion_ratios(4)["outside"].to_dict() == pytest.approx((outside[4] / (1 - market.shares)).to_dict())
     assert logit.own_elasticities().index.equals(TABLE.index)
 
 
@@ -56,14 +55,14 @@ def test_no_firm_gains_by_leaving_the_merger_prices(seed):
     result = fitted(table, random="0 + prices", nests="nest", fixed=tastes, integration=md.Quadrature(5))
     owners = (table.product_ids > 0).astype(int)
     after = result.merger(owners, cost_changes=-0.1)
-    assert after.costs.to_numpy() == approx(result.costs() - 0.1 * result.costs().abs())
+    assert after.costs.to_numpy() == pytest.approx(result.costs() - 0.1 * result.costs().abs())
 
     def profits(prices):
         return ((prices - after.costs) * result.shares(prices))[owners == 1].groupby(table.market_ids).sum()
 
     for step in np.random.default_rng(seed).normal(scale=1e-3, size=(6, len(table))):
         assert (profits(after.prices + step * owners) < profits(after.prices)).all()
-    assert result.merger("firm_ids").prices.to_numpy() == approx(table.prices, rel=1e-9)
+    assert result.merger("firm_ids").prices.to_numpy() == pytest.approx(table.prices, rel=1e-9)
 
 
 def test_owners_can_be_given_in_any_form(logit):
@@ -87,7 +86,7 @@ def test_new_characteristics_reach_every_term_that_uses_them():
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     odds = pd.DataFrame(np.exp(delta.to_numpy()[:, None] + 0.5 * np.outer(x, nodes)), table.index)
     expected = odds / (1 + odds.groupby(table.market_ids).transform("sum")) @ (weights / weights.sum())
-    assert result.shares(characteristics={"x": x, "kind": "plain"}).to_numpy() == approx(expected, rel=1e-9)
+    assert result.shares(characteristics={"x": x, "kind": "plain"}).to_numpy() == pytest.approx(expected, rel=1e-9)
     with pytest.raises(md.InputError, match="Cannot evaluate"):
         result.shares(characteristics={"kind": "new"})
 
@@ -101,8 +100,8 @@ def test_surplus_with_log_prices_is_the_area_under_demand():
         return 1 / (1 + (1 / row.shares - 1) * (price / row.prices) ** 2.5)
 
     area, loss = (integrate.quad(demand, row.prices, top)[0] for top in (np.inf, 1.3 * row.prices))
-    assert result.consumer_surplus()[row.market_ids] == approx(area, rel=1e-7)
-    assert result.surplus_change(1.3 * table.prices)[row.market_ids] == approx(-loss, rel=1e-7)
+    assert result.consumer_surplus()[row.market_ids] == pytest.approx(area, rel=1e-7)
+    assert result.surplus_change(1.3 * table.prices)[row.market_ids] == pytest.approx(-loss, rel=1e-7)
 
 
 def test_inelastic_demand_has_infinite_surplus_and_no_equilibrium():
@@ -123,16 +122,16 @@ def test_a_probit_fit_uses_the_probits_formulas():
     delta = stats.norm.ppf(table.shares)
     probit = replace(logit, link="probit", _delta=delta)
     density, alpha = stats.norm.pdf(delta), 2.0
-    assert probit.products.fitted_share.to_numpy() == approx(table.shares)
-    assert probit.own_elasticities().to_numpy() == approx(-alpha * table.prices * density / table.shares)
-    assert probit.aggregate_elasticities().to_numpy() == approx(probit.own_elasticities())
-    assert probit.elasticities(table.market_ids.iloc[0]).iat[0, 0] == approx(probit.own_elasticities().iloc[0])
-    assert probit.costs().to_numpy() == approx(table.prices - table.shares / (alpha * density))
-    assert probit.shares(table.prices + 0.2).to_numpy() == approx(stats.norm.cdf(delta - 0.2 * alpha))
+    assert probit.products.fitted_share.to_numpy() == pytest.approx(table.shares)
+    assert probit.own_elasticities().to_numpy() == pytest.approx(-alpha * table.prices * density / table.shares)
+    assert probit.aggregate_elasticities().to_numpy() == pytest.approx(probit.own_elasticities())
+    assert probit.elasticities(table.market_ids.iloc[0]).iat[0, 0] == pytest.approx(probit.own_elasticities().iloc[0])
+    assert probit.costs().to_numpy() == pytest.approx(table.prices - table.shares / (alpha * density))
+    assert probit.shares(table.prices + 0.2).to_numpy() == pytest.approx(stats.norm.cdf(delta - 0.2 * alpha))
     area = integrate.quad(lambda rise: stats.norm.cdf(delta[0] - alpha * rise), 0, np.inf)[0]
-    assert probit.consumer_surplus().iloc[0] == approx(area)
+    assert probit.consumer_surplus().iloc[0] == pytest.approx(area)
     best = optimize.minimize_scalar(lambda p: (0.3 - p) * stats.norm.cdf(delta[0] - alpha * (p - table.prices.iloc[0])))
-    assert probit.merger("firm_ids", costs=0.3).prices.iloc[0] == approx(best.x, rel=1e-6)
+    assert probit.merger("firm_ids", costs=0.3).prices.iloc[0] == pytest.approx(best.x, rel=1e-6)
     with pytest.raises(md.InputError, match="one product a market"):
         replace(fitted(), link="probit").own_elasticities()
 
@@ -141,7 +140,7 @@ def test_a_product_that_hardly_sells_has_finite_answers(logit):
     faint = replace(logit, _delta=logit._delta - 800 * (np.arange(len(TABLE)) == 0))
     market, product, price = TABLE[["market_ids", "product_ids", "prices"]].iloc[0]
     assert faint.shares().iloc[0] == 0
-    assert faint.own_elasticities().iloc[0] == approx(-4 * price)
+    assert faint.own_elasticities().iloc[0] == pytest.approx(-4 * price)
     assert faint.diversion_ratios(market).loc[product].between(0, 1).all()
     assert np.isfinite(faint.merger(0)).all(axis=None)
 
@@ -180,10 +179,31 @@ def test_sound_answers_come_without_warnings(logit):
 
 def test_a_model_without_prices_has_other_elasticities():
     result = fitted(TABLE.drop(columns="prices"), linear="1 + x", instruments="")
-    assert result.own_elasticities("x").to_numpy() == approx(result.params["x"] * TABLE.x * (1 - TABLE.shares))
+    assert result.own_elasticities("x").to_numpy() == pytest.approx(result.params["x"] * TABLE.x * (1 - TABLE.shares))
     assert result.elasticity_summary() == {}
     with pytest.raises(md.InputError, match="needs the price column"):
         result.costs()
+
+
+def test_an_answer_at_an_arbitrary_minimiser_warns(logit):
+    def unbounded_in(name):
+        return replace(logit, _ranges=np.where((logit.params.index == name)[:, None], [-np.inf, 0], [-9, 9]))
+
+    with pytest.warns(ResultWarning, match="range of prices is unbounded"):
+        unbounded_in("prices").own_elasticities()
+    with warnings.catch_warnings(action="error"):
+        unbounded_in("Intercept").own_elasticities()
+
+
+def test_the_bound_estimators_probit_reaches_the_counterfactuals():
+    table = markets.products(markets=300, most=1, xi=0.1).assign(size=500)
+    table["quantity"] = np.random.default_rng(0).binomial(500, stats.norm.cdf(1 + 0.3 * table.x - 2 * table.prices))
+    result = md.fit(markets.model(table, instruments="z0"), md.Bounds(link="probit", bootstrap=10), jobs=1)
+    shares, slope = result.products.fitted_share, result.params["prices"]
+    assert slope == pytest.approx(-2, abs=0.1)
+    expected = slope * table.prices * stats.norm.pdf(stats.norm.ppf(shares)) / shares
+    assert result.own_elasticities().to_numpy() == pytest.approx(expected)
+    assert result.bootstrap(md.Result.mean_own_elasticity).iloc[0].draws == 10
 
 
 def test_an_unconverged_result_warns_and_has_no_bootstrap(free):
@@ -236,9 +256,9 @@ def test_the_bootstrap_matches_the_delta_method_where_that_is_exact(free):
     factor = (TABLE.prices * (1 - TABLE.shares)).mean()
     table = free.bootstrap(lambda r: {"elasticity": r.mean_own_elasticity()}, draws=1000, jobs=1)
     error, row = factor * free.std_errors["prices"], table.loc["elasticity"]
-    assert (row.estimate, row.draws) == (approx(factor * free.params["prices"]), 1000)
-    assert row.std_error == approx(error, rel=0.07)
-    assert [row.lower, row.upper] == approx(factor * free.conf_int().loc["prices"].to_numpy(), abs=0.25 * error)
+    assert (row.estimate, row.draws) == (pytest.approx(factor * free.params["prices"]), 1000)
+    assert row.std_error == pytest.approx(error, rel=0.07)
+    assert [row.lower, row.upper] == pytest.approx(factor * free.conf_int().loc["prices"].to_numpy(), abs=0.25 * error)
 
 
 def test_every_counterfactual_has_an_interval(free):
@@ -251,7 +271,7 @@ def test_every_counterfactual_has_an_interval(free):
         lambda r: r.merger(0).prices,
     ):
         table = free.bootstrap(statistic, draws=12, jobs=1)
-        assert table.estimate.to_numpy() == approx(np.ravel(statistic(free)))
+        assert table.estimate.to_numpy() == pytest.approx(np.ravel(statistic(free)))
         assert ((table.lower < table.estimate) & (table.estimate < table.upper)).all()
 
 
@@ -282,6 +302,16 @@ def test_a_failed_draw_never_narrows_an_interval(free):
     assert (row.lower, row.upper) == (-np.inf, np.inf)
     with pytest.raises(md.SolveError, match="30 of 41 draws failed"):
         result.bootstrap(price_unless(*range(-30, 0)))
+
+
+def test_the_bootstrap_counts_doubtful_draws_and_failed_replications(free):
+    draws = np.tile(free.params, (10, 1))
+    draws[:2, 2], draws[9] = 0.5, np.nan
+    with pytest.warns(ResultWarning) as caught:
+        replace(free, _draws=draws).bootstrap(lambda r: r.consumer_surplus().mean())
+    failed, doubtful = (str(warning.message) for warning in caught)
+    assert failed.startswith("1 of 10 draws failed, the first with: The estimator did not converge")
+    assert doubtful.startswith("2 of 10 draws gave a warning like this: 100% of consumers like higher prices")
 
 
 def test_the_bootstrap_is_the_same_in_other_processes(free, monkeypatch):

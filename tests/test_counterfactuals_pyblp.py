@@ -96,7 +96,12 @@ def test_substitution(case):
         agree(ours.elasticities(market, name), theirs.compute_elasticities(name, market_id=market))
         # PyBLP puts the outside good on the diagonal.
         ratios = ours.diversion_ratios(market, name).to_numpy()
-        agree(ratios[:, :-1] + np.diag(ratios[:, -1]), theirs.compute_diversion_ratios(name, market_id=market))
+        ratios = ratios[:, :-1] + np.diag(ratios[:, -1])
+        slopes = theirs.compute_demand_jacobians(name, market_id=market)
+        agree(ratios, (np.diag(slopes.sum(axis=0) + np.diag(slopes)) - slopes.T) / np.diag(slopes)[:, None])
+        # Its own ratios divide ds_j/dp_k, and not ds_k/dp_j. The two are equal only if utility is linear in price.
+        if case in QUASILINEAR or name != "prices":
+            agree(ratios, theirs.compute_diversion_ratios(name, market_id=market))
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -1,6 +1,8 @@
 """Intervals for anything that follows from a result, by computing it again at draws of the parameters."""
 
+import re
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -41,8 +43,10 @@ def bootstrap(
             f"{len(parameters):,} draws of {len(estimate):,} numbers are above the limit of {MOST_VALUES:,}. Use fewer "
             "draws, or a statistic that summarises the rows."
         )
-    values, errors = np.full((len(parameters), len(estimate)), np.nan), []
-    for draw, answer in enumerate(run_all(partial(_replicate, result, statistic), parameters, jobs, "Bootstrap")):
+    values, errors, caveats = np.full((len(parameters), len(estimate)), np.nan), [], []
+    answers = run_all(partial(_replicate, result, statistic), parameters, jobs, "Bootstrap")
+    for draw, (answer, messages) in enumerate(answers):
+        caveats.append(messages)
         if isinstance(answer, str):
             errors.append(answer)
         elif not answer.index.equals(estimate.index):
@@ -54,6 +58,7 @@ def bootstrap(
         if len(errors) > len(values) / 2:
             raise SolveError(message)
         warn(f"{message} They count against both ends of an interval, and are left out of the standard error.")
+    _warn_once(caveats)
     return _intervals(estimate, values, level)
 
 
@@ -93,20 +98,40 @@ def _normal_draws(parameters: Parameters, mean: Array, covariance: Array, count:
     raise SolveError("Nearly every draw of the parameters falls outside their bounds. Widen them, or fix a parameter.")
 
 
-def _replicate(result: "Result", statistic: Callable[["Result"], Any], parameters: Array) -> pd.Series | str:
-    """Return the statistic at other parameters and the same fitted shares, or why that failed."""
+def _replicate(
+    result: "Result", statistic: Callable[["Result"], Any], parameters: Array
+) -> tuple[pd.Series | str, list[str]]:
+    """Return the statistic at a draw, or why that failed, and the warnings that came with it."""
+    with warnings.catch_warnings(record=True) as caught, single_threaded_blas(), np.errstate(all="ignore"):
+        warnings.simplefilter("always", ResultWarning)
+        try:
+            answer = _flattened(statistic(_moved(result, parameters)))
+        except (InputError, SolveError) as error:
+            return str(error), []
+    return answer, [str(warning.message) for warning in caught if warning.category is ResultWarning]
+
+
+def _moved(result: "Result", parameters: Array) -> "Result":
+    """Return the result at other parameters and the same fitted shares."""
+    if (np.isnan(parameters) & result.params.notna().to_numpy()).any():
+        raise SolveError("The estimator did not converge in this replication.")
     beta, theta = np.split(parameters, [len(result._beta)])
     system, delta = result.model.demand, result._delta
-    with warnings.catch_warnings(), single_threaded_blas(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", ResultWarning)
-        try:
-            if not np.array_equal(theta, result._theta):
-                delta = system.invert(theta, system.shares(result._theta, delta), start=delta)[0]
-            if not np.isfinite(delta).all():
-                return "The shares cannot be inverted at the drawn parameters."
-            return _flattened(statistic(replace(result, _beta=beta, _theta=theta, _delta=delta)))
-        except (InputError, SolveError) as error:
-            return str(error)
+    if not np.array_equal(theta, result._theta, equal_nan=True):
+        delta = system.invert(theta, system.shares(result._theta, delta), start=delta)[0]
+        if not np.isfinite(delta).all():
+            raise SolveError("The shares cannot be inverted at the drawn parameters.")
+    return replace(result, _beta=beta, _theta=theta, _delta=delta)
+
+
+def _warn_once(caveats: list[list[str]]) -> None:
+    """Count the draws behind each kind of warning. A draw with upward-sloping demand, say, lands in the wrong tail."""
+    by_kind: defaultdict[tuple[str, ...], dict[int, str]] = defaultdict(dict)
+    for draw, messages in enumerate(caveats):
+        for message in messages:
+            by_kind[tuple(re.findall(r"[A-Za-z]+", message)[:4])][draw] = message
+    for alike in by_kind.values():
+        warn(f"{len(alike):,} of {len(caveats):,} draws gave a warning like this: {next(iter(alike.values()))}")
 
 
 def _flattened(answer: Any) -> pd.Series:

@@ -48,8 +48,8 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
         )
     if (negative := costs < 0).any():
         warn(
-            f"{negative.sum():,} of {len(costs):,} implied marginal costs are negative ({rows(data.products, negative)})"
-            ": demand is too inelastic there for these prices to maximise profits."
+            f"{negative.sum():,} of {len(costs):,} implied marginal costs are negative "
+            f"({rows(data.products, negative)}): demand is too inelastic there for these prices to maximise profits."
         )
     return costs
 
@@ -72,8 +72,9 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
     prices, solved = equilibrium(demand, after, costs)
     if not solved.all():
         message = (
-            f"No equilibrium was found in {np.sum(~solved):,} of {len(solved):,} markets ({listing(data.markets[~solved])})"
-            ". There may be none, as when demand is inelastic or slopes upward at high prices."
+            f"No equilibrium was found in {np.sum(~solved):,} of {len(solved):,} markets "
+            f"({listing(data.markets[~solved])}). There may be none, as when demand is inelastic or slopes upward at "
+            "high prices."
         )
         if strict:
             raise SolveError(f"{message} Pass strict=False to keep the other markets.")

@@ -13,7 +13,7 @@ from mpecdemand.arrays import Array, frozen
 from mpecdemand.counterfactuals import bootstrap, pricing, substitution, surplus
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.rows import market_series, read_changes, row_numbers, row_series, row_table
-from mpecdemand.errors import InputError, require_choice, require_probability
+from mpecdemand.errors import InputError, listing, require_choice, require_probability
 from mpecdemand.results.caveats import warn
 from mpecdemand.results.fitted import LINKS, FittedDemand
 from mpecdemand.results.outcome import Outcome
@@ -244,4 +244,12 @@ class Result(Outcome):
     def _demand(self) -> FittedDemand:
         if not self.converged:
             warn(f"{self.method} did not converge: do not rely on what follows from its estimates.")
+        if self._ranges is not None:
+            model = self.model
+            shapes_demand = np.append(model.linear.using(model.data.names.price), np.ones(len(self._theta), bool))
+            if (arbitrary := shapes_demand & np.isinf(self._ranges).any(axis=1) & self.params.notna()).any():
+                warn(
+                    f"The range of {listing(self._names[arbitrary])} is unbounded, so this answer holds at one "
+                    "minimiser of many, and others give very different ones. See ranges()."
+                )
         return self._fitted
