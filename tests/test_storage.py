@@ -231,6 +231,15 @@ def test_a_newer_file_asks_for_an_upgrade(logit, path, member, change, message):
         md.load(path)
 
 
+def test_a_models_arguments_can_grow(logit, path):
+    model = logit.model.starting_at(None)
+    model.arguments = {name: value for name, value in model.arguments.items() if name != "correlated"}
+    assert reopened(replace(logit, model=model), path).model.arguments == logit.model.arguments
+    model.arguments["supply"] = None
+    with pytest.raises(md.InputError, match=r"argument 'supply' of Model.*Upgrade"):
+        reopened(replace(logit, model=model), path)
+
+
 def test_damage_is_refused_and_never_misread(logit, path):
     logit.save(path)
     whole, generator, refusals = path.read_bytes(), np.random.default_rng(0), []

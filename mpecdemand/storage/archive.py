@@ -10,14 +10,13 @@ from typing import Any
 
 from mpecdemand import __version__
 from mpecdemand.errors import InputError
-from mpecdemand.results.outcome import Outcome
 from mpecdemand.storage.changes import VERSION, NewerFileError
 from mpecdemand.storage.values import Reader, Writer
 
 FORMAT = "mpecdemand result"
 
 
-def save(result: Outcome, path: str | os.PathLike[str]) -> None:
+def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a result to one file. A file that is already there is replaced only once the new one is complete."""
     target, writer = _path(path), Writer()
     document = {"result": writer.write(result), "objects": writer.objects}
@@ -53,7 +52,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
                 raise NewerFileError(f"version {header['version']} of the format")
             document = json.loads(archive.read("result.json"))
             reader = Reader(archive.read, document["objects"], trusted)
-            if not isinstance(result := reader.read(document["result"]), Outcome):
+            if not hasattr(result := reader.read(document["result"]), "save"):
                 raise ValueError("it holds no result")
             return result
     except NewerFileError as error:

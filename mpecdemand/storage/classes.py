@@ -1,6 +1,7 @@
 """The package's objects as a class's name and its fields. No constructor runs on the way back."""
 
 import importlib
+import inspect
 import pkgutil
 import re
 import sys
@@ -53,6 +54,7 @@ def restore(names: list[list[str]], state: dict[str, Any]) -> Any:
     for name, part in (_completed(kind, state, exact) if is_dataclass(kind) else state).items():
         object.__setattr__(value, name, part)
     if kind is Model:
+        value.arguments = _all_arguments(value.arguments)
         value._prepare()
     return value
 
@@ -68,6 +70,14 @@ def _completed(kind: Any, state: dict[str, Any], exact: bool) -> dict[str, Any]:
                 raise ValueError(f"{kind.__name__} lacks its field '{name}'")
             state[name] = field.default if field.default_factory is MISSING else field.default_factory()
     return {name: state[name] for name in declared}
+
+
+def _all_arguments(saved: dict[str, Any]) -> dict[str, Any]:
+    """Treat a model's arguments as `_completed` treats fields."""
+    declared = {name: entry.default for name, entry in inspect.signature(Model).parameters.items() if name != "data"}
+    if unknown := sorted(saved.keys() - declared.keys()):
+        raise NewerFileError(f"the argument '{unknown[0]}' of Model")
+    return declared | saved
 
 
 def _find(names: list[list[str]]) -> tuple[type, bool]:
