@@ -12,7 +12,7 @@ import pandas as pd
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import require_choice
+from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
 from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat_zeros
@@ -21,6 +21,7 @@ from mpecdemand.results.result import Result
 from mpecdemand.search import Search
 
 VARIATIONS = ("shares", "variable", "moments", "concentrate")
+MOST_INLINE_ROWS = 5_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +137,11 @@ class MPEC(GMM):
         else:
             moments, at_start = gmm_moments(program, model, delta, basis, start, concentrate=self.concentrate)
         if self.moments == "inline":
+            if "shares" in program.constraint_blocks and len(rows) > MOST_INLINE_ROWS:
+                raise InputError(
+                    f"moments='inline' makes the Hessian dense in all {len(rows):,} rows, and the limit is "
+                    f"{MOST_INLINE_ROWS:,}. moments='lifted' gives the same estimates."
+                )
             program.minimize(ca.sumsqr(moments))
         else:
             g = program.variables("g", len(at_start), start=at_start)
@@ -200,5 +206,5 @@ def gmm_moments(
     rotation, triangle = np.linalg.qr(ZX, mode="complete")
     fitted, unfitted = np.hsplit(basis @ rotation, [len(model.beta)])
     estimator = np.linalg.solve(triangle[: len(model.beta)], fitted.T)
-    program.define("beta", program.times("B", estimator, delta), model.beta.names)
+    program.concentrate("beta", "B", estimator, delta, model.beta.names)
     return program.times("Z'", unfitted.T, delta), unfitted.T @ start

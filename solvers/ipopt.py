@@ -7,7 +7,7 @@ from mpecdemand.algebra.expansion import require_expandable
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate
 from mpecdemand.errors import require_choice
-from mpecdemand.solvers.nlpsol import Problem, by_callbacks, run
+from mpecdemand.solvers.nlpsol import Problem, by_callbacks, run, with_split_jacobian
 from mpecdemand.solvers.options import IpoptRoute, warm_multipliers
 
 
@@ -38,6 +38,6 @@ class Ipopt(IpoptRoute):
         if self.derivatives == "atoms":
             problem = by_callbacks(nlp, self.uses_hessian, warm_multipliers(nlp))
         else:
-            problem = Problem.expanded(nlp.program)
+            problem = with_split_jacobian(Problem.expanded(nlp.program))
         settings = {"ipopt": self.settings(warm="lam_g0" in problem.arguments), "no_nlp_grad": True}
         return run("ipopt", problem, settings, self.options).first(nlp.n, nlp.m)

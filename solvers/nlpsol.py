@@ -1,7 +1,7 @@
 """Run one of CasADi's NLP plugins, on a program's own derivatives or on plain symbols."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any
 
@@ -69,6 +69,21 @@ def by_callbacks(nlp: NLP, hessian: bool, warm: tuple[Array, Array] | None) -> P
         arguments |= {"lam_x0": warm[0], "lam_g0": warm[1]}
     oracle = Callback("nlp", point, {"f": f, "g": g}, watch)
     return Problem(nlp.program.name, oracle, arguments, derivatives, watch, nlp.program.objective_scale)
+
+
+def with_split_jacobian(problem: Problem) -> Problem:
+    """Give IPOPT the Jacobian of a problem in scalar symbols, with the linear constraints differentiated apart.
+
+    Moments are dense rows and parameters are dense columns. Together they would cost a sweep for every variable.
+    """
+    x, g = problem.oracle["x"], problem.oracle["g"]
+    curved = np.array(ca.which_depends(g, x, 2, True), bool)
+    if curved.all() or not curved.any():
+        return problem
+    groups = [np.flatnonzero(curved), np.flatnonzero(~curved)]
+    parts = ca.vertcat(*(ca.jacobian(g[rows.tolist()], x) for rows in groups))
+    jacobian = parts[np.argsort(np.concatenate(groups)).tolist(), :]
+    return replace(problem, derivatives={"jac_g": ca.Function("jac_g", [x, ca.SX.sym("p", 0)], [g, jacobian])})
 
 
 def run(plugin: str, problem: Problem, settings: Mapping[str, Any], given: Mapping[str, Any]) -> Iterate:

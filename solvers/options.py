@@ -1,12 +1,14 @@
 """The IPOPT settings that every route to it starts from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from mpecdemand.algebra.compiler import NLP
+from mpecdemand.algebra.program import Program
+from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.solvers.base import Solver
@@ -36,6 +38,8 @@ WARM = {
     "warm_start_mult_bound_push": 1e-9,
 }
 
+# The library and the executable word it differently.
+SUCCESSES = ("Solve_Succeeded", "Optimal_Solution_Found")
 QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 
 
@@ -58,6 +62,19 @@ class IpoptRoute(Solver):
     def uses_hessian(self) -> bool:
         """Whether IPOPT asks for second derivatives."""
         return self.settings().get("hessian_approximation") != "limited-memory"
+
+    def solve(self, program: Program) -> Solution:
+        """Solve a program, and check the answer's residuals.
+
+        IPOPT relaxes bounds slightly, which helps it, and moves its answer back inside them at the end. Where steep
+        equations make that move fail the check, the program is solved again with no relaxation.
+        """
+        solution = super().solve(program)
+        if solution.converged or solution.evidence.status not in SUCCESSES or "bound_relax_factor" in self.options:
+            return solution
+        if solution.active().empty:
+            return solution
+        return replace(self, options={**self.options, "bound_relax_factor": 0.0}).solve(program)
 
     def settings(self, warm: bool = False) -> dict[str, Any]:
         """Return the defaults, overridden by the user's options."""

@@ -2,7 +2,8 @@
 
 import re
 import shutil
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,8 +17,8 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate
 from mpecdemand.algebra.translation import require_pyomo, translate
 from mpecdemand.errors import InputError, SolveError
-from mpecdemand.solvers.nlpsol import Problem, refusal, run
-from mpecdemand.solvers.options import IpoptRoute
+from mpecdemand.solvers.nlpsol import Problem, refusal, run, with_split_jacobian
+from mpecdemand.solvers.options import SUCCESSES, IpoptRoute
 
 # A line of IPOPT's log: the iteration, the objective, and the primal and dual infeasibility.
 LOGGED = re.compile(r"^ *\d+r? *(-?\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) ", re.MULTILINE)
@@ -29,8 +30,8 @@ class _Report:
 
     status: str
     iterations: int
-    history: Any
-    multipliers: Any
+    history: Mapping[str, list[float]]
+    multipliers: Mapping[Any, float]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -74,7 +75,7 @@ class Pyomo(IpoptRoute):
             raise InputError(f"solve_model takes a Pyomo model, such as program.to_pyomo(), not {type(model)}.")
         if any(not v.fixed and not v.is_continuous() for v in model.component_data_objects(pyomo.Var)):
             raise InputError("IPOPT takes continuous variables only. Fix the others, or use another Pyomo solver.")
-        if (status := self._run(model, 1.0).status) not in ("Solve_Succeeded", "Optimal_Solution_Found"):
+        if (status := self._run(model, 1.0).status) not in SUCCESSES:
             raise SolveError(f"IPOPT did not solve {model.name}: {status}. The variables hold its last point.")
 
     def _executable(self) -> str | None:
@@ -99,10 +100,11 @@ class Pyomo(IpoptRoute):
                 f"CasADi cannot read {model.name} as Pyomo wrote it, which happens with suffixes and unusual "
                 "functions. Put an `ipopt` executable on the PATH."
             ) from error
-        oracle = {"x": ca.vertcat(*read.x), "f": read.f, "g": ca.vertcat(*read.g)}
+        x = ca.SX.sym("x", len(read.x))
+        f, g = ca.Function("read", [ca.vertcat(*read.x)], [read.f, ca.vertcat(ca.MX(0, 1), *read.g)])(x)
         arguments = {"x0": read.x_init, "lbx": read.x_lb, "ubx": read.x_ub, "lbg": read.g_lb, "ubg": read.g_ub}
-        problem = Problem(model.name, oracle, arguments, objective_scale=objective_scale)
-        end = run("ipopt", problem, {"ipopt": self.settings(), "expand": True, "no_nlp_grad": True}, self.options)
+        problem = Problem(model.name, {"x": x, "f": f, "g": g}, arguments, objective_scale=objective_scale)
+        end = run("ipopt", with_split_jacobian(problem), {"ipopt": self.settings(), "no_nlp_grad": True}, self.options)
         for variable, value in zip(written.variables, end.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         multipliers = dict(zip(written.constraints, end.multipliers, strict=True))
@@ -111,33 +113,49 @@ class Pyomo(IpoptRoute):
     def _by_executable(self, model: Any, executable: str, folder: Path) -> _Report:
         from pyomo.common.errors import ApplicationError
 
-        pyomo, log = require_pyomo(), folder / "ipopt.log"
-        # Naming a file of options keeps a stray ipopt.opt from being read.
-        (folder / "empty.opt").touch()
-        # Another build may lack MUMPS, and its log is the only record of the iterations.
-        settings = {name: value for name, value in self.settings().items() if not name.startswith("mumps")}
-        settings |= {"option_file_name": str(folder / "empty.opt"), "print_level": 5, **self.options}
+        pyomo = require_pyomo()
         if borrowed := model.component("dual") is None:
             model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
         try:
-            solver = pyomo.SolverFactory("ipopt", executable=executable)
-            shown = bool(self.options.get("print_level"))
-            results = solver.solve(model, options=settings, logfile=str(log), tee=shown, load_solutions=False)
+            results = self._call(model, executable, folder)
             if len(results.solution):
                 # Pyomo loads no point from a failed solve, and warns of an unfinished one. The residuals will judge.
                 results.solver.status = pyomo.SolverStatus.ok
                 model.solutions.load_from(results)
             multipliers = {constraint: -value for constraint, value in model.dual.items()}
         except ApplicationError as error:
-            text = log.read_text() if log.exists() else ""
-            if any(name in text for name in self.options):
+            if not self._works(executable, folder) and replace(self, options={})._works(executable, folder):
                 raise refusal(executable, self.options) from error
-            raise SolveError(f"{executable} failed on {model.name}: {text.strip()[-300:] or error}") from error
+            raise SolveError(f"{executable} failed on {model.name}. Try Pyomo(executable=False).") from error
         finally:
             if borrowed:
                 model.del_component("dual")
-        rows = np.array(LOGGED.findall(log.read_text()), float).reshape(-1, 3)
+        rows = np.array(LOGGED.findall((folder / "ipopt.log").read_text()), float).reshape(-1, 3)
         history = dict(zip(["objective", "infeasibility", "stationarity"], rows.T.tolist(), strict=True))
         message = str(results.solver.message).replace(r"\x3a", ":").partition(": ")[2].strip(". ")
         status = message.title().replace(" ", "_") or str(results.solver.termination_condition)
         return _Report(status, max(len(rows) - 1, 0), history, multipliers)
+
+    def _call(self, model: Any, executable: str, folder: Path) -> Any:
+        # Naming a file of options keeps a stray ipopt.opt from being read.
+        (folder / "empty.opt").touch()
+        # Another build may lack MUMPS, and its log is the only record of the iterations.
+        settings = {name: value for name, value in self.settings().items() if not name.startswith("mumps")}
+        settings |= {"option_file_name": str(folder / "empty.opt"), "print_level": 5, **self.options}
+        solver = require_pyomo().SolverFactory("ipopt", executable=executable)
+        shown = bool(self.options.get("print_level"))
+        return solver.solve(model, options=settings, logfile=str(folder / "ipopt.log"), tee=shown, load_solutions=False)
+
+    def _works(self, executable: str, folder: Path) -> bool:
+        """Whether the executable gets through a trivial problem with these options."""
+        from pyomo.common.errors import ApplicationError
+        from pyomo.common.log import LoggingIntercept
+
+        trial = Program("trial")
+        trial.minimize(trial.variables("x", 1) ** 2)
+        try:
+            with LoggingIntercept(module="pyomo"):
+                self._call(trial.to_pyomo(), executable, folder)
+        except ApplicationError:
+            return False
+        return True

@@ -12,7 +12,8 @@ from mpecdemand.algebra.program import Block, Call, Program
 from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError
 
-MOST_TERMS = 100_000
+# At this size CasADi takes some twenty seconds, and most of a gigabyte, to differentiate twice.
+MOST_TERMS = 50_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -82,7 +82,7 @@ def _residuals(nlp: NLP, x: Array, state: State) -> tuple[float, float]:
     size = np.abs(nlp.gradient(x)[nlp.lower < nlp.upper]).max(initial=1)
     with np.errstate(invalid="ignore"):
         stationarity = np.max(np.abs(force) * slack, initial=0) / size
-    return float(np.max(-np.minimum(below, above), initial=0)), float(np.nan_to_num(stationarity, nan=np.inf))
+    return float(np.max(-np.minimum(below, above), initial=0)) + 0.0, float(np.nan_to_num(stationarity, nan=np.inf))
 
 
 def _in_program_units(nlp: NLP, state: State) -> Array:

@@ -9,7 +9,7 @@ from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.formulas import MOST_LISTED, Writer
 from mpecdemand.algebra.notation import Latex, Text
 from mpecdemand.algebra.program import Block, Program
-from mpecdemand.errors import listing
+from mpecdemand.errors import InputError, listing
 
 WIDTH = 100
 
@@ -46,10 +46,7 @@ def as_text(program: Program) -> str:
     ]
     notes = [f"{name} is {meaning}." for name, meaning in writer.meanings.items()]
     notes += [f"Data: {', '.join(_data(writer))}."] * bool(writer.shapes)
-    notes.append(
-        "Size: {variables:,} variables, {constraints:,} constraints, {jacobian_nonzeros:,} non-zeros in the Jacobian "
-        "and {hessian_nonzeros:,} in the Hessian.".format(**sizes(program))
-    )
+    notes.append(_size(program))
     notes = [textwrap.fill(note, WIDTH, initial_indent="  ", subsequent_indent="    ") for note in notes]
     return "\n".join([program.name, "", *rows, "", *notes])
 
@@ -68,6 +65,22 @@ def as_latex(program: Program) -> str:
         for k, line in enumerate(lines)
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def _size(program: Program) -> str:
+    """A program whose derivatives would not fit in memory still prints."""
+    try:
+        variables, constraints, jacobian, hessian = sizes(program).values()
+    except InputError as error:
+        return str(error)
+    return (
+        f"Size: {_count(variables, 'variable')}, {_count(constraints, 'constraint')}, {_count(jacobian, 'non-zero')} "
+        f"in the Jacobian and {hessian:,} in the Hessian."
+    )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _sections(writer: Writer) -> dict[str, list[Line]]:
@@ -92,7 +105,7 @@ def _sections(writer: Writer) -> dict[str, list[Line]]:
 
 
 def _members(block: Block) -> str:
-    count = f"{len(block.labels):,} variable{'s' * (len(block.labels) != 1)}"
+    count = _count(len(block.labels), "variable")
     return f"{count}: {listing(block.labels, 3)}" if isinstance(block.labels[0], str) else count
 
 

@@ -75,6 +75,7 @@ class Program:
         self.objective_scale = 1.0
         self.warm_start: Solution | None = None
         self._symbols: dict[str, ca.MX] = {}
+        self._concentrated: dict[str, str] = {}
 
     def __getitem__(self, name: str) -> ca.MX:
         if name not in self:
@@ -107,6 +108,8 @@ class Program:
         vectors = [self._vector(name, values, len(index)) for values in (lower, upper, start, scale)]
         if not np.all((vectors[3] > 0) & (vectors[3] < np.inf)):
             raise InputError(f"The scale of '{name}' must be positive and finite: the size of a typical change.")
+        if (np.isinf(vectors[2]) & np.isinf(np.clip(vectors[2], *vectors[:2]))).any():
+            raise InputError(f"The start of '{name}' must be finite.")
         self.variable_blocks[name] = _ordered(Variables(name, self._symbol(name, len(index)), index, *vectors))
         return self[name]
 
@@ -130,8 +133,13 @@ class Program:
         inputs = tuple(self._column(value) for value in inputs)
         if (sizes := tuple(value.numel() for value in inputs)) != atom.input_sizes:
             raise InputError(f"{atom.name} takes vectors of sizes {atom.input_sizes}, not {sizes}.")
+        if not any(atom.output_sizes):
+            # An empty symbol has no name, so the compiler could not tie it to the atom.
+            return tuple(ca.MX(0, 1) for _ in atom.output_sizes)
         outputs = tuple(self._symbol(name, size) for name, size in zip(names, atom.output_sizes, strict=True))
         self.calls.append(Call(atom, inputs, outputs, tuple(meanings)))
+        if (source := self._concentrated_in(inputs)) is not None:
+            self._concentrated |= {symbol.name(): source for symbol in outputs}
         return outputs
 
     def times(self, name: str, matrix: Any, vector: ca.MX) -> ca.MX:
@@ -159,6 +167,11 @@ class Program:
         self.definitions[name] = (column, self._labels(name, labels, column))
         return column
 
+    def concentrate(self, name: str, matrix_name: str, matrix: Any, vector: ca.MX, labels: Labels) -> None:
+        """Define parameters whose optimum is a matrix times a vector. Constraints and the objective cannot use them."""
+        optimum = self.define(name, self.times(matrix_name, matrix, vector), labels)
+        self._concentrated |= {symbol.name(): name for symbol in ca.symvar(optimum)}
+
     def constrain(
         self,
         name: str,
@@ -175,7 +188,7 @@ class Program:
         if (equals is None) == (lower is None and upper is None):
             raise InputError(f"Give the constraints '{name}' either `equals`, or `lower` and `upper` (one will do).")
         written = (lower, upper) if equals is None else (equals, equals)
-        column = self._column(expression)
+        column = self._restrictable(expression)
         low, high = (
             self._vector(name, default if bound is None else bound, column.numel())
             for bound, default in zip(written, (-np.inf, np.inf), strict=True)
@@ -184,7 +197,7 @@ class Program:
 
     def minimize(self, objective: Any, *, scale: float = 1.0) -> None:
         """Set the objective. The solver sees it divided by `scale`, and tolerances suit a result of order one."""
-        column = self._column(objective)
+        column = self._restrictable(objective)
         if column.numel() != 1:
             raise InputError(f"The objective must be one number, not {column.numel()}. Sum it, as with casadi.sum1.")
         if not 0 < scale < np.inf:
@@ -257,6 +270,20 @@ class Program:
             if symbol.name() not in self._symbols or not ca.is_equal(symbol, self._symbols[symbol.name()]):
                 raise InputError(f"'{symbol.name()}' does not belong to this program. Create it with its methods.")
         return ca.densify(ca.vec(column))
+
+    def _concentrated_in(self, columns: Sequence[ca.MX]) -> str | None:
+        names = (symbol.name() for column in columns for symbol in ca.symvar(column))
+        return next((self._concentrated[name] for name in names if name in self._concentrated), None)
+
+    def _restrictable(self, expression: Any) -> ca.MX:
+        """A restriction on an unrestricted optimum would bend the other variables instead, and give another estimator."""
+        column = self._column(expression)
+        if (name := self._concentrated_in([column])) is not None:
+            raise InputError(
+                f"'{name}' is concentrated out, so it cannot be constrained or enter the objective. Make it a variable, "
+                "with MPEC(concentrate=False) or by giving one of its parameters `bounds` in the Model."
+            )
+        return column
 
     def _vector(self, name: str, values: Any, size: int) -> Array:
         if isinstance(values, ca.MX):

@@ -11,6 +11,7 @@ from scipy import sparse
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.program import Block, Program
 from mpecdemand.arrays import Array, ranks_within, stacked
+from mpecdemand.escaping import escape_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +47,7 @@ def plot_sparsity(program: Program) -> "Figure":
     figure = Figure(figsize=(5.8 * len(panels), 5.8), layout="constrained")
     for axes, (title, side, *pattern) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         _draw(axes, title, side, variables, *pattern)
-    figure.suptitle(program.name, fontweight="bold")
+    figure.suptitle(escape_plot(program.name), fontweight="bold")
     if variables.is_stretched or constraints.is_stretched:
         figure.supxlabel("Small blocks are drawn wider than their share.", fontsize="small", color="0.4")
     return figure
@@ -64,7 +65,9 @@ def ruler(blocks: Iterable[Block]) -> Ruler:
     spans = np.maximum(np.floor(begins + steps + 1e-9).astype(int) - first, 1)
     pixels, entries = np.repeat(first, spans) + ranks_within(spans), np.repeat(np.arange(len(first)), spans)
     covers = sparse.csr_array((np.ones(len(pixels)), (np.minimum(pixels, PIXELS - 1), entries)), (PIXELS, len(first)))
-    return Ruler([f"{b.name} ({len(b.labels):,})" for b in blocks], edges, covers, bool(widths.sum() > 1 + 1e-9))
+    return Ruler(
+        [f"{escape_plot(b.name)} ({len(b.labels):,})" for b in blocks], edges, covers, bool(widths.sum() > 1 + 1e-9)
+    )
 
 
 def _places(labels: pd.Index) -> Array:

@@ -1,0 +1,126 @@
+"""Every formulation: right derivatives, a printed program, known parameters recovered, one answer by every route."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import markets
+import micro_markets
+import pandas as pd
+import pytest
+from programs import IPOPT_ROUTES
+from pytest import approx
+
+import mpecdemand as md
+
+
+def sales(count, most, xi, nodes):
+    table = markets.products(markets=count, most=most, sigma=1, xi=xi, consumers=10**7 if xi < 0.1 else 10**5)
+    return markets.model(table, random="0 + x", integration=md.Quadrature(nodes))
+
+
+def consumers(nodes, **sizes):
+    return micro_markets.model(*micro_markets.tables(**sizes), integration=md.Quadrature(nodes))
+
+
+@dataclass(frozen=True)
+class Data:
+    """A small model for the routes, and a large one whose estimates must lie within `tolerance` of `truth`."""
+
+    small: object
+    large: object
+    truth: dict
+    tolerance: float
+
+
+SALES = Data(
+    cache(lambda: sales(12, 4, xi=0.3, nodes=3)),
+    cache(lambda: sales(100, 4, xi=0.03, nodes=15)),
+    markets.TRUTH | {"sigma[x]": 1.0},
+    tolerance=0.05,
+)
+# Its inequalities need some 25 markets, and each market is inverted several times.
+NARROW = Data(cache(lambda: sales(26, 2, xi=0.3, nodes=2)), SALES.large, SALES.truth, SALES.tolerance)
+CONSUMERS = Data(
+    cache(lambda: consumers(3, count=5, each=3, sampled=300)),
+    cache(lambda: consumers(5, count=25, each=6, sampled=40_000, population=10**6, xi=0.03)),
+    micro_markets.TRUTH,
+    tolerance=0.1,
+)
+CUBES = {"continuous": "x + z0 + rivals", "r_max": 2}
+CASES = {
+    "MPEC": (md.MPEC(), SALES),
+    "MPEC-textbook": (md.MPEC(shares="levels", variable="xi", moments="inline"), SALES),
+    "NestedFixedPoint": (md.NestedFixedPoint(), SALES),
+    "EZMPEC": (md.EZMPEC(ranges=False), SALES),
+    "Bounds": (md.Bounds(bootstrap=0, **CUBES), SALES),
+    "Bounds-constrained": (md.Bounds(bootstrap=0, form="constrained", **CUBES), SALES),
+    "ProfiledBounds": (md.ProfiledBounds(parameters=["prices"], draws=100, **CUBES), SALES),
+    "UnknownMarketSize": (md.UnknownMarketSize(radius=0.01, parameters=["prices"], pairs=0, resolution=2), NARROW),
+    "CLEER": (md.CLEER(), CONSUMERS),
+    "CLEER-cheap": (md.CLEER(cheap=True), CONSUMERS),
+    "MDLE": (md.MDLE(), CONSUMERS),
+    "ShareConstrained": (md.ShareConstrained(), CONSUMERS),
+    "MixedLogit": (md.MixedLogit(zeros="drop"), CONSUMERS),
+    "MicroGMM": (md.MicroGMM(), CONSUMERS),
+}
+every_formulation = pytest.mark.parametrize("name", CASES)
+
+
+def program(name):
+    formulation, data = CASES[name]
+    return formulation.build(data.small())
+
+
+@cache
+def reference(name):
+    return md.Ipopt().solve(program(name))
+
+
+def test_no_formulation_is_left_out():
+    public = [getattr(md, name) for name in md.__all__]
+    shipped = {kind for kind in public if isinstance(kind, type) and issubclass(kind, md.Formulation)}
+    assert shipped - {md.Formulation} == {type(formulation) for formulation, _ in CASES.values()}
+
+
+@every_formulation
+def test_derivatives_match_differences(name):
+    check = program(name).check_derivatives()
+    assert check.passed, check
+
+
+@every_formulation
+def test_the_program_prints_in_full_and_draws(name):
+    built = program(name)
+    text, latex = str(built), built.to_latex()
+    assert "..." not in text
+    assert latex.count("{") == latex.count("}")
+    assert latex.count(r"\left") == latex.count(r"\right")
+    blocks = [block for block in built.constraint_blocks.values() if len(block.labels)]
+    assert all(f"{block.name} ({len(block.labels):,})" in text for block in blocks)
+    assert len(built.plot_sparsity().axes) == 1 + bool(blocks)
+
+
+@every_formulation
+@pytest.mark.parametrize("route", ["symbolic", "cyipopt", "pyomo"])
+def test_routes_reach_one_objective(name, route):
+    expected, solution = reference(name), IPOPT_ROUTES[route]().solve(program(name))
+    assert expected.converged
+    assert solution.converged
+    # Two zeros would agree whatever the routes did.
+    assert abs(expected.objective) > 1e-5
+    assert solution.objective == approx(expected.objective, rel=1e-6)
+    assert solution["theta"] == approx(expected["theta"], abs=1e-4)
+
+
+@every_formulation
+def test_known_parameters_are_recovered(name):
+    formulation, data = CASES[name]
+    result, truth = md.fit(data.large(), formulation, jobs=1), pd.Series(data.truth)
+    assert result.converged
+    if isinstance(result, md.SetResult):
+        lower, upper = result.conf_int().loc["prices"]
+        assert truth["prices"] - 0.5 < lower < truth["prices"] < upper < truth["prices"] + 0.5
+    else:
+        assert result.params.to_dict() == approx(truth.to_dict(), abs=data.tolerance)
+        if result.has_std_errors:
+            assert ((result.params - truth).abs() < 4 * result.std_errors).all()
