@@ -20,6 +20,8 @@ MOST_CORRECTIONS = 4
 SLACK = 1e-4
 FIRST_RADIUS = 0.5
 NEAR = 10.0
+HOPS = 3
+WORTH_A_HOP = 1e-3
 
 Box = tuple[Array, Array]
 
@@ -94,6 +96,24 @@ class LocalSearch:
         room = np.maximum(-values, 0) if inside else -values
         move = self._solve(gradient, jacobian, room, box[0] - x, box[1] - x)
         return None if move is None else _moved(x, move, box)
+
+    def hop(self, gradient: Array, x: Array, kick: Array, level: float) -> Array | None:
+        """Return a better point of the set, if the tangents at a displaced beta lead to one.
+
+        A moment can be met by a large variance as well as by a small mean, so the set has spikes in beta.
+        """
+        box, y = self._near(x, self.whole(), FIRST_RADIUS), np.clip(x + kick, *self.whole())
+        for _ in range(HOPS):
+            if (target := self.step(gradient, y, level, box)) is None:
+                return None
+            y = np.where(self.space.is_theta, x, target)
+        if gradient @ (target - x) < WORTH_A_HOP:
+            return None
+        for part in (1, 1 / 4) if self._theta_distance(x, target) else ():
+            y = np.where(self.space.is_theta, x + part * (target - x), target)
+            if (restored := self._restored(gradient, y, level, box)) is not None and gradient @ (restored - x) > 0:
+                return restored
+        return None if self._theta_distance(x, target) else target
 
     def leap(self, x: Array, direction: Array, level: float) -> Array | None:
         """Return a point of the farthest other piece of the set on a ray in beta, if the ray meets one.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -18,7 +18,9 @@ THETAS_PER_DIMENSION = 8
 EDGES = np.array([1, 2, 3, 4.5, 7, 11, 18, 32, 80, 400, np.inf])
 # An end is infinite if moving the limits of the search would gain this much.
 ESCAPE = 2e-3
-MOST_LEAPS = 20
+MOST_LEAPS = 50
+MOST_KICKS = 4
+KICK_SIZES = (1.0, 0.4)
 
 
 class Landscape:
@@ -27,19 +29,21 @@ class Landscape:
     Args:
         inequalities: The moments.
         ceiling: No set will have a higher level, unless the least violation is near it.
-        starts: Multiplies the number of thetas.
-        seed: Places the thetas, where there are several dimensions.
+        starts: Multiplies the numbers of thetas and of kicks.
+        seed: Places the kicks, and the thetas where there are several dimensions.
     """
 
     def __init__(self, inequalities: Inequalities, ceiling: float, starts: int, seed: int) -> None:
         self.inequalities, self.space, self.search = inequalities, inequalities.space, LocalSearch(inequalities)
-        search = self.search
+        self.starts, self.seed, search = starts, seed, self.search
         guesses = [regression(inequalities, theta) for theta in self._thetas(starts, seed)]
         self.scan = [search.descend(x, search.at_theta(x), ROUGH) for x in guesses]
         self.scan += [search.descend(x, search.whole(), SLACK) for x in self._valleys(self.scan)]
         centre, least = min(self.scan, key=lambda found: found[1])
         rays = zip(self.space.endogenous, self.rays, strict=True)
-        self.bands = [self._bands(centre, k, sign * ray, max(ceiling, least)) for k, ray in rays for sign in (-1, 1)]
+        self.bands = [
+            self._bands(centre, k, sign * ray, max(ceiling, least + 1)) for k, ray in rays for sign in (-1, 1)
+        ]
         for x, value in sorted((found for side in self.bands for found in side), key=lambda found: found[1])[:1]:
             self.scan += [search.descend(x, search.whole(), SLACK)] if value < least else []
         self.best, self.least = min(self.scan, key=lambda found: found[1])
@@ -53,6 +57,22 @@ class Landscape:
             ray[others] = -np.linalg.lstsq(design[:, others], design[:, k])[0]
             rays.append(ray)
         return rays
+
+    def kicks(self, x: Array) -> list[Array]:
+        """Return displacements of beta in opposite pairs, which are sized by the residuals at x."""
+        size = np.sqrt(np.mean(self.inequalities.cells(x) ** 2))
+        return [sign * size * direction for direction in self._directions for sign in (1, -1)]
+
+    @cached_property
+    def _directions(self) -> Array:
+        linear, W = self.space.linear, self.inequalities.W
+        count = int(np.clip(linear - 1, 0, MOST_KICKS)) * self.starts
+        variances, axes = np.linalg.eigh(W.T @ W / len(W))
+        seen = variances > 1e-10 * variances.max(initial=0)
+        draws = np.random.default_rng(self.seed).normal(size=(count, linear)) @ axes[:, seen]
+        draws /= np.linalg.norm(draws, axis=1, keepdims=True) + 1e-300
+        draws *= np.resize(KICK_SIZES, (count, 1))
+        return np.pad(draws / np.sqrt(variances[seen]) @ axes[:, seen].T, [(0, 0), (0, len(self.space) - linear)])
 
     def seeds(self, level: float) -> list[Array]:
         """Return the minima that lie in the set. Of the bands, only the outermost on each side counts."""
@@ -183,16 +203,18 @@ class Region:
         return value
 
     def _summit(self, objective: Objective, x: Array) -> Array:
-        """Climb, then look across any gap for a further piece of the set, and climb that."""
+        """Climb, then look for a better point across a gap or on another spike, and climb from there."""
         search, landscape = self.landscape.search, self.landscape
         for _ in range(MOST_LEAPS):
             x = search.climb(objective, x, self.level, search.whole(), FINE)
             gradient, outward = objective.gradient(x), np.where(search.space.is_theta, 0, x - landscape.best)
             rays = [ray * np.sign(slope) for ray in (*landscape.rays, outward) if (slope := gradient @ ray)]
-            beyond = [y for ray in rays if (y := search.leap(x, ray, self.level)) is not None]
-            if not (beyond := [y for y in beyond if objective.value(y) > objective.value(x) + FINE]):
+            leaps = (search.leap(x, ray, self.level) for ray in rays)
+            hops = (search.hop(gradient, x, kick, self.level) for kick in landscape.kicks(x))
+            better = (y for y in chain(leaps, hops) if y is not None and objective.value(y) > objective.value(x) + FINE)
+            if (further := next(better, None)) is None:
                 return x
-            x = max(beyond, key=objective.value)
+            x = further
         raise SolveError("The set has more pieces than the search can visit, so the interval is unknown.")
 
     def _escapes(self, objective: Objective, x: Array) -> bool:

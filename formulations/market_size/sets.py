@@ -84,12 +84,13 @@ class Sets:
             region = self._region(value, region.ends)
         return region
 
-    def critical_value(self, x: Array) -> float:
-        """Return the test's critical value at one point."""
-        if self.options.critical == "self-normalised":
+    def critical_value(self, x: Array, kind: str | None = None) -> float:
+        """Return a critical value at one point, by default the kind that the options name."""
+        kind = kind or self.options.critical
+        if kind == "self-normalised":
             return self.self_normalised
         alpha = 1 - self.options.level
-        selection = SELECTION * alpha if self.options.critical == "two-step" else 0.0
+        selection = SELECTION * alpha if kind == "two-step" else 0.0
         return max(critical.bootstrap(self.inequalities.by_market(x), self._multipliers, alpha, selection), 0.0)
 
     @cached_property
