@@ -35,12 +35,13 @@ def check_integration(
         lines.append(f"{ratios[worst]:.2f} ({integrals})")
         if ratios[worst] > TOLERABLE_MOVE:
             notes.append(
-                f"Integration error matters: with {finer_rule} for the {integrals}, {linear.names[worst]} would move "
-                f"by about {move[worst]:+.3g}, or {ratios[worst]:.2f} standard errors. {remedy}"
+                f"Integration error matters: with {finer_rule} for the {integrals}, one Newton step moves "
+                f"{linear.names[worst]} by {move[worst]:+.3g}, or {ratios[worst]:.2f} standard errors, and the whole "
+                f"move can be larger. {remedy}"
             )
     if not lines:
         return "not made: the agents' own nodes cannot be refined", ()
-    return f"largest move under finer rules, in std. errors: {', '.join(lines)}", tuple(notes)
+    return f"largest step under finer rules, in std. errors: {', '.join(lines)}", tuple(notes)
 
 
 def _moves(observed: Observations, linear: Linearised, market: CountLikelihood | None) -> dict[tuple[str, ...], Array]:

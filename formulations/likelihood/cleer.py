@@ -72,7 +72,7 @@ class CLEER(Likelihood):
         else:
             delta = program.variables("delta", rows, start=start)
             log_L = consumer_term(program, observed, theta, delta) + market_term(program, observed, theta, delta)
-        g, at_start = gmm_moments(program, model, delta, basis, start)
+        g, at_start = gmm_moments(program, model, delta, basis, start, concentrate=basis.shape[1] > len(model.beta) > 0)
         if not self.cheap:
             moments, g = g, program.variables("g", len(at_start), start=at_start)
             program.constrain("moments", g - moments, equals=0)

@@ -7,7 +7,9 @@ import numpy as np
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.demand.consumers import ConsumerSample
-from mpecdemand.formulations.likelihood.observations import Observations, with_draws
+from mpecdemand.demand.counts import CountLikelihood, Counts
+from mpecdemand.demand.taylor import Taylor
+from mpecdemand.formulations.likelihood.observations import Observations, sampled_choices, with_draws
 from mpecdemand.model.draws import Draws
 from mpecdemand.model.integration import Quadrature, Sobol
 from mpecdemand.model.model import Model
@@ -32,7 +34,7 @@ def starting_point(observed: Observations, model: Model) -> tuple[Model, Array]:
     for _ in range(SCORING_STEPS if len(pi) and not theta[pi].any() else 0):
         if observed.sample is None or not np.isfinite(slopes).all():
             break
-        taylor = observed.sample.expand(theta, delta)
+        taylor = _given_choices(observed, observed.sample, theta, delta)
         by_theta, by_delta = taylor.gradient()
         scale, curvature = model.theta.scale[pi], -taylor.along(slopes)[0][np.ix_(pi, pi)]
         if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature * scale * scale[:, None])[0] < 1e-6:
@@ -43,6 +45,14 @@ def starting_point(observed: Observations, model: Model) -> tuple[Model, Array]:
         theta, (delta, slopes) = moved, system.invert(moved, shares, start=delta + slopes @ (moved - theta))
     start = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
     return start, np.where(np.isfinite(delta), delta, system.log_odds(shares))
+
+
+def _given_choices(observed: Observations, sample: ConsumerSample, theta: Array, delta: Array) -> Taylor:
+    """Return the sample's term of equation 7, which has the right curvature under selection on choice too."""
+    data, system = observed.model.data, observed.counted.demand
+    inside, outside = sampled_choices(data)
+    counts = Counts(inside, outside, data.market_totals(inside) + outside, observed.shares)
+    return sample.expand(theta, delta) + CountLikelihood(system, counts, theta, delta, (-inside, -outside)).misfit
 
 
 def signs_of_start(model: Model, solution: Solution) -> Array:

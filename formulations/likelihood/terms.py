@@ -49,6 +49,8 @@ def market_term(program: Program, observed: Observations, theta: ca.MX, delta: c
 def define_beta(program: Program, model: Model, delta: ca.MX) -> None:
     """Define `beta` as the 2SLS regression of delta on X, for a program that beta plays no part in."""
     beta, Z = model.beta, model.instrument_basis
+    if not len(beta):
+        return
     held, ZX = np.where(beta.free, 0, beta.start), Z.T @ model.linear.values
     estimator = np.linalg.pinv(ZX * beta.scale * beta.free) * beta.scale[:, None]
     fitted = program.times("B", estimator @ Z.T, delta)
