@@ -112,6 +112,15 @@ def test_the_consumers_table_recovers_the_truth(tables, conditional):
     np.testing.assert_allclose(result.micro_moments.observed, direct)
 
 
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_precise_moments_converge_quickly_from_a_far_start(seed):
+    fitted = model(*micro_markets.tables(seed, sampled=1000, population=2000))
+    start = {"sigma[x]": 2, "pi[x:income]": -1, "pi[age]": 1}
+    result = md.fit(fitted, md.MicroGMM(zeros="drop"), start=start, solver=md.Ipopt(options={"max_iter": 15}))
+    assert result.converged
+    assert ((result.params - pd.Series(TRUTH)).abs() < 4 * result.std_errors).all()
+
+
 def test_equation_25_is_the_sum_over_the_sampled_consumers(tables):
     products, _, consumers = tables
     fitted, theta = model(*tables), np.array([0.4, 0.6, -0.3])

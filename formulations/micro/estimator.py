@@ -22,6 +22,7 @@ from mpecdemand.formulations.micro.inference import Weights, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
+from mpecdemand.formulations.micro.start import approach
 from mpecdemand.formulations.micro.variance import predict
 from mpecdemand.formulations.mpec import gmm_moments
 from mpecdemand.formulations.zeros import check_treatment, treat_zeros
@@ -70,19 +71,19 @@ class MicroGMM(Formulation):
     def declare(self, model: Model, population: Population, weights: Weights) -> Program:
         """Return the program of one step."""
         program, labels, shares = Program("GMM with micro moments"), model.data.row_labels, population.shares
-        at = weights.at.delta if np.array_equal(weights.at.theta, model.theta.start) else starting_delta(model, shares)
-        theta = program.parameters("theta", model.theta)
-        delta = program.variables("delta", labels, start=at)
+        start = approach(model, population, weights)
+        theta = program.parameters("theta", model.theta, start=start.theta)
+        delta = program.variables("delta", labels, start=start.delta)
         meanings = ["the log of the model's share of each row", "the log of the model's outside share in each market"]
         log_s, _ = program.apply(SharedLogShares(population), [theta, delta], ["log_s", "log_s0"], meanings)
         program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=labels)
 
-        moments, at_start = gmm_moments(program, model, delta, weights.basis, at)
+        moments, at_start = gmm_moments(program, model, delta, weights.basis, start.delta)
         g = program.variables("g", len(at_start), start=at_start)
         program.constrain("moments", g - moments, equals=0)
 
         names, errors = population.columns.labels, np.sqrt(np.diag(weights.at.covariance))
-        m = program.variables("m", names, start=weights.at.averages, scale=errors)
+        m = program.variables("m", names, start=start.averages, scale=errors)
         meanings = ["each micro moment's sum of characteristic times demographic", "the mass of people in that sum"]
         total, mass = program.apply(
             MicroSums(population, weights.at.units), [theta, delta], ["total", "mass"], meanings

@@ -39,17 +39,23 @@ class Prediction:
     delta_variances: Array
 
 
+def averages_at(population: Population, theta: Array, delta: Array) -> tuple[Array, Array, Array]:
+    """Return the predicted averages, their denominators, and their derivatives in (theta, delta)."""
+    count, u = len(population.columns), np.append(theta, delta)
+    atom = MicroSums(population, np.ones(count))
+    numerators, units = np.split(atom.value(u), 2)
+    if (empty := units == 0).any():
+        names = listing(np.array(population.columns.labels)[empty])
+        raise InputError(f"No agent or product meets the conditions of {names}.")
+    averages, slopes = numerators / units, np.zeros((2 * count, len(u)))
+    slopes[atom.jacobian_pattern()] = atom.jacobian(u)
+    return averages, units, (slopes[:count] - averages[:, None] * slopes[count:]) / units[:, None]
+
+
 def predict(population: Population, theta: Array, delta: Array, sizes: Array | None) -> Prediction:
     """Evaluate the moments. With the markets' `sizes`, the covariance allows for sampling error in the shares."""
     columns, u = population.columns, np.append(theta, delta)
-    atom = MicroSums(population, np.ones(len(columns)))
-    numerators, units = np.split(atom.value(u), 2)
-    if (empty := units == 0).any():
-        raise InputError(f"No agent or product meets the conditions of {listing(np.array(columns.labels)[empty])}.")
-    averages, slopes = numerators / units, np.zeros((2 * len(columns), len(u)))
-    slopes[atom.jacobian_pattern()] = atom.jacobian(u)
-    jacobian = (slopes[: len(columns)] - averages[:, None] * slopes[len(columns) :]) / units[:, None]
-
+    averages, units, jacobian = averages_at(population, theta, delta)
     # A published average says how many people it has, and so fixes the number of respondents in each market.
     people = np.where(columns.published, population.observations / units, 1)
     second_moments, (by_delta, with_choice) = 0.0, np.zeros((2, len(delta), len(columns)))
