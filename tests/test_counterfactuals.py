@@ -12,6 +12,8 @@ from scipy import integrate, optimize, stats
 
 import mpecdemand as md
 from mpecdemand import parallel
+from mpecdemand.counterfactuals.curvature import profit_hessians
+from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.results.caveats import ResultWarning
 
 TABLE = markets.products(markets=10, xi=0.1)
@@ -63,6 +65,43 @@ def test_no_firm_gains_by_leaving_the_merger_prices(seed):
     for step in np.random.default_rng(seed).normal(scale=1e-3, size=(6, len(table))):
         assert (profits(after.prices + step * owners) < profits(after.prices)).all()
     assert result.merger("firm_ids").prices.to_numpy() == pytest.approx(table.prices, rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["logit", "nested", "probit"])
+def test_profit_hessians_match_differences_of_profits(kind):
+    table = markets.products(markets=8, most=1 if kind == "probit" else 4, fewest=1 if kind == "probit" else 4)
+    arguments = {"linear": "1 + prices + log(prices)", "fixed": {"prices": -1.0, "log(prices)": -2.0}}
+    if kind != "probit":
+        arguments |= {"random": "0 + prices", "fixed": arguments["fixed"] | {"sigma[prices]": 0.5}}
+    if kind == "nested":
+        arguments |= {"nests": "nest", "fixed": arguments["fixed"] | {"rho": 0.4}}
+    result = replace(fitted(table, **arguments), link="probit" if kind == "probit" else "logit")
+    owners, costs = (table.product_ids < 3).to_numpy(), 0.3 * table.prices.to_numpy()
+    point = result._fitted.market(0)
+    found = profit_hessians(result._fitted, read_ownership(result.model, owners, 0.3, ""), costs)(point)[0]
+    rows = point.chunk.rows[0]
+    ours, steps = np.flatnonzero(owners[rows]), 1e-4 * np.eye(len(table))[rows]
+
+    def profit(move):
+        return ((table.prices + move - costs) * result.shares(table.prices + move) * np.where(owners, 1, 0.3)).sum()
+
+    for j, k in {(ours[0], other) for other in ours}:
+        second = sum(a * b * profit(a * steps[j] + b * steps[k]) for a in (1, -1) for b in (1, -1)) / 4e-8
+        assert found[j, k] * result.shares().iloc[rows[j]] == pytest.approx(second, rel=1e-4, abs=1e-7)
+
+
+def test_prices_at_a_minimum_of_profit_are_flagged():
+    # A sixth of the consumers hardly mind the price, and are most of the buyers once it rises.
+    tastes = {"prices": -8.0, "sigma[prices]": 4.5}
+    table = markets.products(markets=25, most=1).assign(prices=np.linspace(0.05, 1.5, 25), shares=0.05)
+    result = fitted(table, random="0 + prices", fixed=tastes, integration=md.Quadrature(3))
+    with pytest.warns(ResultWarning) as caught:
+        after = result.merger("firm_ids")
+    low, middle, high = ((p - after.costs) * result.shares(p) for p in (after.prices + h for h in (-1e-3, 0, 1e-3)))
+    assert 0 < (count := (low + high > 2 * middle).sum()) < 25
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert f"observed prices do not maximise profits in {count} of 25 markets" in messages
+    assert f"new prices fail a second-order condition in {count} of 25 markets" in messages
 
 
 def test_owners_can_be_given_in_any_form(logit):

@@ -144,6 +144,7 @@ IDS = {
     "intervals": pd.interval_range(0, 8),
     "categories": pd.Categorical(list("hgfedcba"), list("zhgfedcba"), ordered=True),
     "nullable": pd.array(range(8), "Int32"),
+    "arrow text": pd.array(list("abcdefgh"), "utf8[pyarrow]"),
     "arrow": pd.array(range(8), "int64[pyarrow]"),
 }
 

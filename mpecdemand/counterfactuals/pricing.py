@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.curvature import improvable
 from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
 from mpecdemand.counterfactuals.rows import row_numbers, row_table
 from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand
@@ -51,6 +52,11 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
             f"{negative.sum():,} of {len(costs):,} implied marginal costs are negative "
             f"({rows(data.products, negative)}): demand is too inelastic there for these prices to maximise profits."
         )
+    if (unstable := improvable(demand, ownership, costs)).any():
+        warn(
+            f"At the implied costs, the observed prices do not maximise profits in {_markets(demand, unstable)}: a "
+            "second-order condition fails. A merger can move prices there for that reason alone."
+        )
     return costs
 
 
@@ -72,15 +78,17 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
     prices, solved = equilibrium(demand, after, costs)
     if not solved.all():
         message = (
-            f"No equilibrium was found in {np.sum(~solved):,} of {len(solved):,} markets "
-            f"({listing(data.markets[~solved])}). There may be none, as when demand is inelastic or slopes upward at "
-            "high prices."
+            f"No equilibrium was found in {_markets(demand, ~solved)}. There may be none, as when demand is inelastic "
+            "or slopes upward at high prices."
         )
         if strict:
             raise SolveError(f"{message} Pass strict=False to keep the other markets.")
         warn(f"{message} Their prices and shares are NaN.")
     known, before = np.where(solved[data.market_of], 1, np.nan), demand.column(demand.price)
-    shares = demand.at_prices(prices).shares() * known
+    merged = demand.at_prices(prices)
+    if (unstable := solved & improvable(merged, after, costs)).any():
+        warn(f"The new prices fail a second-order condition in {_markets(demand, unstable)}, and are no equilibrium.")
+    shares = merged.shares() * known
     return row_table(
         model, prices=prices * known, shares=shares, costs=costs, prices_before=before, shares_before=demand.shares()
     )
@@ -133,6 +141,10 @@ def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active
     system = demand.model.demand
     residual, slope = system.by_row(system.map(evaluate)).T
     return residual, slope
+
+
+def _markets(demand: FittedDemand, marked: Array) -> str:
+    return f"{marked.sum():,} of {len(marked):,} markets ({listing(demand.model.data.markets[marked])})"
 
 
 def _largest(values: Array, market_of: Array) -> Array:

@@ -48,7 +48,9 @@ def _coded_parts(values: Any) -> dict[str, Any]:
     except (TypeError, NotImplementedError):  # Cells such as lists cannot be hashed.
         codes, distinct = np.arange(len(values)), values
     listed = np.fromiter(distinct, object, len(distinct))
-    return {"codes": codes, "distinct": list(listed) if _is_text(listed) else listed, "dtype": str(values.dtype)}
+    # pandas reads "string[pyarrow]" as its own type of text, and not as Arrow's.
+    dtype = "utf8[pyarrow]" if str(values.dtype) == "string[pyarrow]" else str(values.dtype)
+    return {"codes": codes, "distinct": list(listed) if _is_text(listed) else listed, "dtype": dtype}
 
 
 def _coded(codes: Array, distinct: Any, dtype: str) -> Any:

@@ -1,0 +1,77 @@
+"""Second-order conditions: whether prices that satisfy the first-order conditions maximise each firm's profit.
+
+They can fail when a few consumers hardly mind the price. The observed prices are then no equilibrium of the fitted
+model, and a merger can move prices far for that reason alone.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.ownership import Ownership
+from mpecdemand.counterfactuals.probit import Probit
+from mpecdemand.counterfactuals.substitution import flows
+from mpecdemand.demand.logit import Logit, diagonal
+from mpecdemand.demand.nested import NestedLogit
+from mpecdemand.results.fitted import FittedDemand
+
+STEP = 1e-4
+
+
+def improvable(demand: FittedDemand, ownership: Ownership, costs: Array) -> Array:
+    """Mark the markets where some firm's profit curves upward in some direction of its own prices."""
+    hessians = profit_hessians(demand, ownership, costs)
+
+    def curves_upward(point: Logit) -> Array:
+        scaled = np.nan_to_num(hessians(point))
+        # Dividing by the root of both shares restores the symmetry, and keeps the eigenvalues' signs.
+        eigenvalues = np.linalg.eigvalsh(np.sign(scaled) * np.sqrt(np.abs(scaled * scaled.mT)))
+        return eigenvalues[:, -1] > 1e-7 * np.abs(eigenvalues).max(axis=1)
+
+    return demand.by_market(curves_upward) > 0
+
+
+def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) -> Callable[[Logit], Array]:
+    """Return the function that gives (d2 profit / dp_j dp_l) / s_j, as (M, J, J), with zeros between firms."""
+    prices, marginal_utility = demand.column(demand.price), demand.marginal_utility(demand.price)
+    step = STEP * np.where(prices == 0, 1, np.abs(prices))
+    above, below = (demand.at_prices(prices + sign * step).marginal_utility(demand.price) for sign in (1, -1))
+
+    def evaluate(point: Logit) -> Array:
+        rows, alpha = point.chunk.rows, marginal_utility(point)
+        weights, firms = ownership.matrix(rows), ownership.firm_of[rows]
+        bend = (above(point) - below(point)) / (2 * step[rows, None])
+        second = _margins_times_curvature(point, weights * (prices - costs)[rows][:, None, :], alpha, bend)
+        first = weights * (flows(point, alpha) + point.responses(alpha)[:, :-1])
+        return (first + second) * (firms[:, :, None] == firms[:, None, :])
+
+    return evaluate
+
+
+def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, bend: Array) -> Array:
+    """Return sum_k margins[j, k] (d2 s_k / dp_j dp_l) / s_j, for j and l of one firm.
+
+    `alpha` and `bend` are utility's first two derivatives in the price. The algebra is that of
+    `NestedLogit._share_curvature`, with each row divided by its own probability.
+    """
+    V, P = point.V[:, :-1], point.P[:, :-1]
+    if isinstance(point, Probit):
+        return margins * (V * (1 - P) / point.tau * (bend - point.delta[..., None] * alpha**2)).sum(2, keepdims=True)
+    rho = point.rho if isinstance(point, NestedLogit) else 0.0
+    tau, own = 1 - rho, diagonal(margins, P.shape[1])[..., None]
+    a, in_all = alpha / tau, margins @ P
+
+    def both_ways(factor: Array, probabilities: Array) -> Array:
+        return (V * a * factor) @ (probabilities * a).mT + (V * a) @ (probabilities * a * factor).mT
+
+    if isinstance(point, NestedLogit):
+        p, same_nest = point.p[:, :-1], point.same_nest[:, :-1, :-1]
+        in_nest = (margins * same_nest) @ p
+        f = own - rho * in_nest - tau * in_all
+        curvature = -tau * both_ways(f, P) - rho * same_nest * both_ways((own + f - in_nest) / 2, p)
+    else:
+        f = own - in_all
+        curvature = -both_ways(f, P)
+    diagonal(curvature, P.shape[1])[...] += (V * f * (a**2 + bend / tau)).sum(axis=2)
+    return curvature
