@@ -10,6 +10,7 @@ from mpecdemand.algebra.optimality import conclude
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate, Solution
 from mpecdemand.errors import InputError
+from mpecdemand.interrupts import interruptible
 from mpecdemand.threads import single_threaded_blas
 
 
@@ -33,7 +34,7 @@ class Solver(ABC):
         if not isinstance(program, Program):
             raise InputError(f"solve takes a Program, such as MPEC().build(model), not a {type(program).__name__}.")
         self.admit(program)
-        with single_threaded_blas():
+        with interruptible(), single_threaded_blas():
             began = time.perf_counter()
             nlp = NLP(program)
             _, hessian_nonzeros = nlp.jacobian_pattern, len(nlp.hessian_pattern[0]) if self.uses_hessian else 0

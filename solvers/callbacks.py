@@ -1,7 +1,5 @@
 """Python functions as CasADi functions, and a watch that lets their errors and Ctrl-C out of the solver."""
 
-import signal
-import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.arrays import Array
+from mpecdemand.interrupts import intercepting, interruptible
 
 
 class Watch:
@@ -30,15 +29,10 @@ class Watch:
     @contextmanager
     def holding(self) -> Iterator[None]:
         """Hold Ctrl-C as well, which may arrive between callbacks, and raise what was held at the end."""
-        handler = signal.getsignal(signal.SIGINT)
-        catches = callable(handler) and threading.current_thread() is threading.main_thread()
-        if catches:
-            signal.signal(signal.SIGINT, lambda *event: self.guard(handler, *event))  # type: ignore[arg-type]
         try:
-            yield
+            with interruptible(), intercepting(self.guard):
+                yield
         finally:
-            if catches:
-                signal.signal(signal.SIGINT, handler)
             if self.error is not None:
                 raise self.error
 

@@ -17,6 +17,7 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate
 from mpecdemand.algebra.translation import require_pyomo, translate
 from mpecdemand.errors import InputError, SolveError
+from mpecdemand.interrupts import interruptible
 from mpecdemand.solvers.nlpsol import Problem, refusal, run, with_split_jacobian
 from mpecdemand.solvers.options import SUCCESSES, IpoptRoute
 
@@ -82,7 +83,7 @@ class Pyomo(IpoptRoute):
         return shutil.which("ipopt" if self.executable is True else self.executable) if self.executable else None
 
     def _run(self, model: Any, objective_scale: float) -> _Report:
-        with TemporaryDirectory() as folder:
+        with interruptible(), TemporaryDirectory() as folder:
             if (executable := self._executable()) is not None:
                 return self._by_executable(model, executable, Path(folder))
             return self._by_casadi(model, Path(folder) / "program.nl", objective_scale)

@@ -8,7 +8,6 @@ import micro_markets
 import pandas as pd
 import pytest
 from programs import IPOPT_ROUTES
-from pytest import approx
 
 import mpecdemand as md
 
@@ -108,8 +107,8 @@ def test_routes_reach_one_objective(name, route):
     assert solution.converged
     # Two zeros would agree whatever the routes did.
     assert abs(expected.objective) > 1e-5
-    assert solution.objective == approx(expected.objective, rel=1e-6)
-    assert solution["theta"] == approx(expected["theta"], abs=1e-4)
+    assert solution.objective == pytest.approx(expected.objective, rel=1e-6)
+    assert solution["theta"] == pytest.approx(expected["theta"], abs=1e-4)
 
 
 @every_formulation
@@ -121,6 +120,6 @@ def test_known_parameters_are_recovered(name):
         lower, upper = result.conf_int().loc["prices"]
         assert truth["prices"] - 0.5 < lower < truth["prices"] < upper < truth["prices"] + 0.5
     else:
-        assert result.params.to_dict() == approx(truth.to_dict(), abs=data.tolerance)
+        assert result.params.to_dict() == pytest.approx(truth.to_dict(), abs=data.tolerance)
         if result.has_std_errors:
             assert ((result.params - truth).abs() < 4 * result.std_errors).all()

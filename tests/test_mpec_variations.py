@@ -5,7 +5,6 @@ import itertools
 import markets
 import numpy as np
 import pytest
-from pytest import approx
 
 import mpecdemand as md
 
@@ -28,10 +27,10 @@ MODELS = {
 
 def assert_same(result, expected):
     assert result.converged
-    assert result.objective == approx(expected.objective, rel=1e-6)
-    assert result.params.to_numpy() == approx(expected.params.to_numpy(), rel=1e-6, abs=1e-7)
-    assert result.std_errors.to_numpy() == approx(expected.std_errors.to_numpy(), rel=1e-5, nan_ok=True)
-    assert result.products.to_numpy() == approx(expected.products.to_numpy(), abs=1e-6)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-6)
+    assert result.params.to_numpy() == pytest.approx(expected.params.to_numpy(), rel=1e-6, abs=1e-7)
+    assert result.std_errors.to_numpy() == pytest.approx(expected.std_errors.to_numpy(), rel=1e-5, nan_ok=True)
+    assert result.products.to_numpy() == pytest.approx(expected.products.to_numpy(), abs=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +68,7 @@ def test_steep_equations_at_a_bound_converge(most):
     result = md.fit(model, md.MPEC(steps=1))
     assert result.converged
     assert result.solution.active().label.tolist() == ["rho"]
-    assert result.objective == approx(md.fit(model, md.NestedFixedPoint(steps=1)).objective, rel=1e-6)
+    assert result.objective == pytest.approx(md.fit(model, md.NestedFixedPoint(steps=1)).objective, rel=1e-6)
 
 
 def test_levels_fit_tiny_shares():
@@ -77,7 +76,7 @@ def test_levels_fit_tiny_shares():
     model = markets.model(table.assign(shares=table.shares * np.where(table.product_ids == 0, 1e-9, 1)), **RANDOM)
     result = md.fit(model, md.MPEC(shares="levels", steps=1))
     assert result.converged
-    assert (result.products.fitted_share / model.data.products.shares).to_numpy() == approx(1, rel=1e-7)
+    assert (result.products.fitted_share / model.data.products.shares).to_numpy() == pytest.approx(1, rel=1e-7)
 
 
 def test_each_argument_changes_the_program(model):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.optimize import minimize
 
 import mpecdemand as md
@@ -25,7 +24,7 @@ def test_the_added_constraint_holds_the_elasticity(capsys):
     example = runpy.run_path(str(EXAMPLES / "added_constraint.py"))
     result = example["result"]
     assert result.converged
-    assert result.own_elasticities().mean() == approx(example["KNOWN"], rel=1e-7)
+    assert result.own_elasticities().mean() == pytest.approx(example["KNOWN"], rel=1e-7)
     assert "elasticity (1)" in capsys.readouterr().out
 
 
@@ -47,5 +46,5 @@ def test_empirical_likelihood_is_the_minimum_of_its_dual():
         statistic, gmm.params, method="BFGS", options={"gtol": 1e-3, "hess_inv0": gmm.covariance.values / 2}
     )
     assert result.converged
-    assert result.objective == approx(dual.fun, rel=1e-6)
-    assert result.params.to_numpy() == approx(dual.x, abs=1e-4)
+    assert result.objective == pytest.approx(dual.fun, rel=1e-6)
+    assert result.params.to_numpy() == pytest.approx(dual.x, abs=1e-4)

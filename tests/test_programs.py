@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from programs import HS71_OBJECTIVE, HS71_X, Cube, cubes, hs71
-from pytest import approx
 
 import mpecdemand as md
 from mpecdemand.algebra.compiler import NLP
@@ -72,7 +71,7 @@ def test_printed_formulas_evaluate_to_their_expressions(seed):
         # Constants print to six digits.
         text = Writer(program, Text()).write(expression)
         with np.errstate(all="ignore"):
-            assert eval(text.replace("^", "**"), functions | point) == approx(value, rel=1e-4), text
+            assert eval(text.replace("^", "**"), functions | point) == pytest.approx(value, rel=1e-4), text
 
 
 def test_matrix_formulas_keep_their_brackets():
@@ -169,9 +168,9 @@ def test_solutions_come_back_under_labels(model):
     solution = md.fit(model, md.MPEC(steps=1)).solution
     shares = solution.constraints("shares")
     assert shares.index.equals(model.data.row_labels)
-    assert shares.value.to_numpy() == approx(np.log(model.data.products.shares.to_numpy()))
+    assert shares.value.to_numpy() == pytest.approx(np.log(model.data.products.shares.to_numpy()))
     # The objective is g'g, so its slope in the moments is 2g.
-    assert solution.multipliers("moments").to_numpy() == approx(-2 * solution["g"])
+    assert solution.multipliers("moments").to_numpy() == pytest.approx(-2 * solution["g"])
     assert solution.active().empty
     with pytest.raises(md.InputError, match="Did you mean 'shares'"):
         solution.multipliers("share")
@@ -206,8 +205,8 @@ def test_the_plain_nlp_solves_in_casadi(model, formulation):
     quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
     answer = ca.nlpsol("solver", "ipopt", nlp.problem, quiet)(**nlp.arguments)
     values = nlp.values(answer["x"])
-    assert float(answer["f"]) == approx(expected.objective, rel=1e-7)
-    assert pd.concat([values["beta"], values["theta"]]).to_dict() == approx(expected.params.to_dict(), rel=1e-6)
+    assert float(answer["f"]) == pytest.approx(expected.objective, rel=1e-7)
+    assert pd.concat([values["beta"], values["theta"]]).to_dict() == pytest.approx(expected.params.to_dict(), rel=1e-6)
     assert values["delta"].index.equals(model.data.row_labels)
 
 
@@ -220,7 +219,7 @@ def test_closed_forms_equal_automatic_derivatives(options):
     x, multipliers = nlp.start + generator.uniform(-0.1, 0.1, nlp.n), generator.normal(size=nlp.m)
     exact = [plain.g, ca.jacobian(plain.g, plain.x), ca.hessian(plain.f + ca.dot(multipliers, plain.g), plain.x)[0]]
     g, jacobian, hessian = (value.full() for value in ca.Function("exact", [plain.x], exact)(x * nlp.scale))
-    assert nlp.constraints(x) == approx(g.ravel(), abs=1e-9)
+    assert nlp.constraints(x) == pytest.approx(g.ravel(), abs=1e-9)
     for found, pattern, whole in [
         (nlp.jacobian(x), nlp.jacobian_pattern, jacobian * nlp.scale),
         (nlp.hessian(x, 1.0, multipliers), nlp.hessian_pattern, np.triu(hessian * nlp.scale * nlp.scale[:, None])),
@@ -238,7 +237,9 @@ def pyomo():
 def test_pyomo_expressions_have_casadis_values(seed, pyomo):
     program, _, cases = random_program(seed)
     program.define("all", ca.vertcat(*(expression for expression, _ in cases)))
-    assert [pyomo.value(e) for e in program.to_pyomo().all.values()] == approx([value for _, value in cases], rel=1e-9)
+    assert [pyomo.value(e) for e in program.to_pyomo().all.values()] == pytest.approx(
+        [value for _, value in cases], rel=1e-9
+    )
 
 
 @pytest.mark.parametrize("formulation", [md.MPEC, md.NestedFixedPoint])
@@ -254,20 +255,20 @@ def test_a_pyomo_model_can_be_edited_written_and_solved(formulation, pyomo, tmp_
     md.Pyomo().solve_model(concrete)
 
     expected = md.fit(markets.model(table, fixed={"prices": -2}, **tastes), formulation(steps=1)).solution
-    assert pyomo.value(concrete.objective) == approx(expected.objective, rel=1e-6)
-    assert [v.value for v in concrete.delta.values()] == approx(expected["delta"], rel=1e-6)
+    assert pyomo.value(concrete.objective) == pytest.approx(expected.objective, rel=1e-6)
+    assert [v.value for v in concrete.delta.values()] == pytest.approx(expected["delta"], rel=1e-6)
 
 
 def test_a_pyomo_model_is_in_the_programs_units(pyomo):
     concrete = hs71(scale=9).to_pyomo()
     assert (concrete.x["b"].value, concrete.x["b"].bounds) == (5, (1, 5))
     md.Pyomo().solve_model(concrete)
-    assert pyomo.value(concrete.objective) == approx(HS71_OBJECTIVE)
+    assert pyomo.value(concrete.objective) == pytest.approx(HS71_OBJECTIVE)
     concrete.objective.set_value(-concrete.objective.expr)
     concrete.objective.sense = pyomo.maximize
     concrete.x["a"].fix(1)
     md.Pyomo().solve_model(concrete)
-    assert [v.value for v in concrete.x.values()] == approx(HS71_X)
+    assert [v.value for v in concrete.x.values()] == pytest.approx(HS71_X)
     concrete.impossible = pyomo.Constraint(expr=concrete.x["b"] ** 2 >= 30)
     with pytest.raises(md.SolveError, match="did not solve"):
         md.Pyomo().solve_model(concrete)
@@ -284,7 +285,7 @@ def test_pyomo_takes_awkward_names_and_labels(pyomo):
     program.minimize(program.define("objective", ca.sumsqr(x) + ca.sumsqr(y)))
     concrete = program.to_pyomo()
     assert (list(concrete.name_variables), list(concrete.y_constraints)) == ([0, 1], [0, 1])
-    assert md.Pyomo().solve(program)["y"] == approx([0.5, 0.5])
+    assert md.Pyomo().solve(program)["y"] == pytest.approx([0.5, 0.5])
 
 
 def test_pyomo_names_an_operation_that_it_lacks(pyomo):

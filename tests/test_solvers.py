@@ -11,7 +11,6 @@ import markets
 import numpy as np
 import pytest
 from programs import HS71_OBJECTIVE, HS71_X, IPOPT_ROUTES, ROUTES, Cube, cubes, hs71, rosenbrock
-from pytest import approx
 
 import mpecdemand as md
 from mpecdemand import progress
@@ -33,9 +32,9 @@ def in_process(route):
 def test_routes_solve_a_published_problem_silently(route, scale, capfd):
     solution = pickle.loads(pickle.dumps(route())).solve(hs71(scale=scale))
     assert solution.converged
-    assert solution.objective == approx(HS71_OBJECTIVE, rel=1e-7)
-    assert solution["x"] == approx(HS71_X, rel=1e-6)
-    assert solution["total"] == approx(sum(HS71_X[:3]), rel=1e-6)
+    assert solution.objective == pytest.approx(HS71_OBJECTIVE, rel=1e-7)
+    assert solution["x"] == pytest.approx(HS71_X, rel=1e-6)
+    assert solution["total"] == pytest.approx(sum(HS71_X[:3]), rel=1e-6)
     assert capfd.readouterr() == ("", "")
 
 
@@ -46,7 +45,7 @@ def test_multipliers_are_the_objectives_sensitivities(route):
     found["least"] = solution.variables("x").multiplier["a"]
     for name, value in {"product": 25, "sphere": 40, "least": 1}.items():
         up, down = (md.Ipopt().solve(hs71(**{name: value + step})).objective for step in (1e-3, -1e-3))
-        assert found[name] == approx((down - up) / 2e-3, rel=1e-4)
+        assert found[name] == pytest.approx((down - up) / 2e-3, rel=1e-4)
     active = solution.active()[["block", "label", "side"]]
     assert active.to_numpy().tolist() == [["product", 0, "lower"], ["x", "a", "lower"]]
 
@@ -56,7 +55,7 @@ def test_history_runs_from_the_start_in_the_programs_units(route):
     solution = route().solve(hs71(scale=2))
     history = solution.iterations()
     assert len(history) == solution.evidence.iterations + 1 > 3
-    assert history.objective.iloc[-1] == approx(solution.objective, rel=1e-6)
+    assert history.objective.iloc[-1] == pytest.approx(solution.objective, rel=1e-6)
     assert history.infeasibility.iloc[0] > 1 > 1e-6 > history.infeasibility.iloc[-1]
     assert history.stationarity.iloc[-1] < 1e-6
 
@@ -65,7 +64,7 @@ def test_history_runs_from_the_start_in_the_programs_units(route):
 def test_quasi_newton_uses_no_hessian(route):
     solution = route(hessian="quasi-newton").solve(cubes(Cube(second=np.nan)))
     assert solution.converged
-    assert solution["x"] == approx([1, 2])
+    assert solution["x"] == pytest.approx([1, 2])
     assert solution.evidence.hessian_nonzeros == 0
 
 
@@ -100,7 +99,7 @@ def test_degenerate_parts_pass_through(route):
     program.minimize(x[0] ** 2 + x[1] + program.times("C", np.empty((1, 0)), none))
     solution = route().solve(program)
     assert solution.converged
-    assert solution.objective == approx(4)
+    assert solution.objective == pytest.approx(4)
     assert "no rows" not in str(program)
     assert program.to_casadi().values([1, 3, 0])["empty"].empty
 
@@ -162,6 +161,28 @@ def test_ctrl_c_stops_a_solve(route, monkeypatch):
     assert signal.getsignal(signal.SIGINT) is handler
     monkeypatch.undo()
     assert solver.solve(rosenbrock()).converged
+
+
+@every_route
+@pytest.mark.parametrize("becomes", [None, NotImplementedError])
+def test_ctrl_c_that_a_library_discards_still_stops_a_solve(route, becomes, monkeypatch):
+    solver, compile_program, shown = route(), base.NLP, []
+
+    def careless(program):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            if becomes:
+                raise becomes from None
+        return compile_program(program)
+
+    monkeypatch.setattr(base, "NLP", careless)
+    monkeypatch.setattr(progress.Progress, "show", lambda self, detail: shown.append(detail))
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve(hs71())
+    assert not shown
+    monkeypatch.undo()
+    assert solver.solve(hs71()).converged
 
 
 @ipopt_routes
@@ -277,7 +298,7 @@ def test_an_executable_on_the_path_is_used(install_executable, tmp_path):
     install_executable(f'exec "{sys.executable}" "{tmp_path / "stand_in.py"}" "$1"')
     solution = md.Pyomo().solve(hs71(scale=2))
     assert (solution.converged, solution.evidence.status) == (True, "Optimal_Solution_Found")
-    assert solution.iterations().objective.iloc[-1] == approx(HS71_OBJECTIVE)
+    assert solution.iterations().objective.iloc[-1] == pytest.approx(HS71_OBJECTIVE)
 
 
 @pytest.mark.parametrize(

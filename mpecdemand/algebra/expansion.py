@@ -11,6 +11,7 @@ import pandas as pd
 from mpecdemand.algebra.program import Block, Call, Program
 from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError
+from mpecdemand.interrupts import interruptible
 
 # At this size CasADi takes some twenty seconds, and most of a gigabyte, to differentiate twice.
 MOST_TERMS = 50_000
@@ -83,6 +84,7 @@ class Expansion:
         return {name: pd.Series(values.full().ravel(), labels, name=name) for (name, (_, labels)), values in pairs}
 
 
+@interruptible()
 def expand(program: Program, *, for_solver: bool) -> Expansion:
     """Return the program in plain CasADi, or refuse quickly if that would be too large.
 

@@ -44,7 +44,8 @@ def as_text(program: Program) -> str:
         for heading, lines in sections.items()
         for k, line in enumerate(lines)
     ]
-    notes = [f"{name} is {meaning}." for name, meaning in writer.meanings.items()]
+    declared = dict.fromkeys(symbol.name().partition("#")[0] for call in program.calls for symbol in call.outputs)
+    notes = [f"{name} is {writer.meanings[name]}." for name in declared if name in writer.meanings]
     notes += [f"Data: {', '.join(_data(writer))}."] * bool(writer.shapes)
     notes.append(_size(program))
     notes = [textwrap.fill(note, WIDTH, initial_indent="  ", subsequent_indent="    ") for note in notes]

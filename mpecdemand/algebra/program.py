@@ -276,12 +276,12 @@ class Program:
         return next((self._concentrated[name] for name in names if name in self._concentrated), None)
 
     def _restrictable(self, expression: Any) -> ca.MX:
-        """A restriction on an unrestricted optimum would bend the other variables instead, and give another estimator."""
+        """A restriction on an unrestricted optimum would bend the other variables, and give another estimator."""
         column = self._column(expression)
         if (name := self._concentrated_in([column])) is not None:
             raise InputError(
-                f"'{name}' is concentrated out, so it cannot be constrained or enter the objective. Make it a variable, "
-                "with MPEC(concentrate=False) or by giving one of its parameters `bounds` in the Model."
+                f"'{name}' is concentrated out, so it cannot be constrained or enter the objective. Make it a "
+                "variable, with MPEC(concentrate=False) or by giving one of its parameters `bounds` in the Model."
             )
         return column
 

@@ -16,6 +16,7 @@ from mpecdemand.algebra.formulas import OPERATIONS
 from mpecdemand.algebra.program import Block
 from mpecdemand.errors import InputError
 from mpecdemand.extras import require_extra
+from mpecdemand.interrupts import interruptible
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 
@@ -34,6 +35,7 @@ def require_pyomo() -> Any:
     return require_extra("pyomo.environ", "Pyomo", "pip install 'mpecdemand[pyomo]'")
 
 
+@interruptible()
 def translate(expansion: Expansion) -> Translation:
     """Give each block a component of its own name, indexed by its labels."""
     pyomo = require_pyomo()
