@@ -6,7 +6,6 @@ import markets
 import numpy as np
 import pandas as pd
 import pytest
-from pytest import approx
 from scipy import optimize, stats
 
 import mpecdemand as md
@@ -89,9 +88,9 @@ def assert_minimises(result, direct):
     model, theta = result.model, result.params[list(result.model.theta.names)].to_numpy()
     value, linear = direct.profile(theta)
     assert result.converged
-    assert result.objective == approx(value, rel=1e-6, abs=0)
-    assert result.params[list(model.beta.names)].to_numpy() == approx(linear[: len(model.beta)], abs=1e-5)
-    assert result.products.delta.to_numpy() == approx(direct.delta(theta), abs=1e-8)
+    assert result.objective == pytest.approx(value, rel=1e-6, abs=0)
+    assert result.params[list(model.beta.names)].to_numpy() == pytest.approx(linear[: len(model.beta)], abs=1e-5)
+    assert result.products.delta.to_numpy() == pytest.approx(direct.delta(theta), abs=1e-8)
     for step in 0.002 * np.vstack([np.eye(len(theta)), -np.eye(len(theta))]):
         assert direct.profile(theta + step)[0] > value
 
@@ -122,16 +121,16 @@ def test_probit_recovers_its_parameters_and_its_own_elasticities():
     result = fit(model, link="probit")
     assert (table.quantity == 0).mean() > 0.03
     assert_minimises(result, Direct(model, link="probit"))
-    assert result.params.tolist() == approx([0, 0.3, -1], abs=0.06)
+    assert result.params.tolist() == pytest.approx([0, 0.3, -1], abs=0.06)
     delta = result.products.delta
     expected = result.params["prices"] * table.prices * stats.norm.pdf(delta) / stats.norm.cdf(delta)
-    assert result.own_elasticities().to_numpy() == approx(expected)
+    assert result.own_elasticities().to_numpy() == pytest.approx(expected)
 
 
 def test_bounds_remove_the_bias_of_dropping_zeros():
     model = ManyZeros(intercept=-12, markets=40).simulate(0).model
     result = md.fit(model, md.Bounds(bootstrap=0))
-    assert result.params[["x", "sigma[x]"]].tolist() == approx([1, 0.5], abs=0.17)
+    assert result.params[["x", "sigma[x]"]].tolist() == pytest.approx([1, 0.5], abs=0.17)
     assert md.fit(model, md.NestedFixedPoint(steps=1, zeros="drop")).params["x"] < 0.3
     assert "cubes of x with r up to 50" in repr(result)
 
@@ -142,8 +141,8 @@ def test_fixed_and_bounded_parameters_are_respected():
     for restriction in {"fixed": {"Intercept": -2}}, {"bounds": {"Intercept": (None, -2)}}:
         result = fit(markets.model(table, **restriction), bootstrap=5)
         assert result.converged
-        assert result.objective == approx(value, rel=1e-5)
-        assert result.params.tolist() == approx([-2, x, prices], abs=1e-5)
+        assert result.objective == pytest.approx(value, rel=1e-5)
+        assert result.params.tolist() == pytest.approx([-2, x, prices], abs=1e-5)
         assert result.std_errors.isna().tolist() == [True, False, False]
 
 
@@ -151,7 +150,9 @@ def test_order_and_units_do_not_matter():
     table = sales(1)
     expected = fit(markets.model(table)).params
     other = table.sample(frac=1, random_state=5).assign(prices=lambda t: 1e4 * t.prices, z0=lambda t: t.z0 + 100)
-    assert fit(markets.model(other, instruments="z0")).params.to_numpy() == approx(expected * [1, 1, 1e-4], rel=1e-6)
+    assert fit(markets.model(other, instruments="z0")).params.to_numpy() == pytest.approx(
+        expected * [1, 1, 1e-4], rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("form", ["nested", "constrained"])
@@ -161,7 +162,7 @@ def test_a_flat_criterion_gives_ranges_and_no_point(form):
     (lower, upper), GX = direct.moments(np.empty(0)), direct.g @ direct.X
     for name, cost in zip(model.beta.names, np.eye(3), strict=True):
         ends = [optimize.linprog(c, [*GX, *-GX], [*upper, *-lower], bounds=(None, None)).fun for c in (cost, -cost)]
-        assert result.ranges().loc[name].tolist() == approx([ends[0], -ends[1]], rel=1e-5)
+        assert result.ranges().loc[name].tolist() == pytest.approx([ends[0], -ends[1]], rel=1e-5)
     assert result.converged
     assert result.params.isna().all()
     assert "flat in Intercept, x, prices" in repr(result)
@@ -189,7 +190,7 @@ def test_the_range_of_a_sigma_ends_where_the_criterion_leaves_zero():
     lower, upper = result.ranges().loc["sigma[x]"]
     assert result.params.isna().all()
     assert result.products.delta.isna().all()
-    assert lower == approx(0, abs=1e-3)
+    assert lower == pytest.approx(0, abs=1e-3)
     assert upper > 0.3
     assert direct.profile([upper - 0.01])[0] < 1e-20 < 1e-13 < direct.profile([upper + 0.01])[0]
 
@@ -205,7 +206,7 @@ def test_a_narrow_range_gives_its_middle():
     result = md.fit(ExtremeZeros(markets=40).simulate(0).model, md.Bounds(bootstrap=0))
     lower, upper = result.ranges().loc["x"]
     assert 0.9 < lower < upper < 1.1
-    assert result.params["x"] == approx((lower + upper) / 2)
+    assert result.params["x"] == pytest.approx((lower + upper) / 2)
 
 
 @pytest.mark.parametrize(("kind", "form"), [("logit", "constrained"), ("logit", "nested"), ("random", "nested")])
@@ -219,16 +220,16 @@ def test_each_replication_minimises_its_own_resample(kind, form):
         assert (per_market.nunique() == 1).all()
         direct = Direct(model, copies=copies)
         value, linear = direct.profile(draw[3:])
-        assert draw[:3] == approx(linear, abs=1e-4)
+        assert draw[:3] == pytest.approx(linear, abs=1e-4)
         assert kind == "logit" or value < min(direct.profile(draw[3:] + step)[0] for step in (-0.002, 0.002))
-    assert result.covariance.to_numpy() == approx(np.cov(result._draws.T))
+    assert result.covariance.to_numpy() == pytest.approx(np.cov(result._draws.T))
 
 
 def test_standard_errors_match_the_spread_over_samples():
     design, options = Scanner(markets=80, products=10, consumers=1500), {"r_max": 3}
     estimates = [md.fit(design.simulate(seed).model, md.Bounds(bootstrap=0, **options)).params for seed in range(40)]
     result = md.fit(design.simulate(0).model, md.Bounds(bootstrap=99, **options), jobs=1)
-    assert result.std_errors["prices"] == approx(np.std(estimates), rel=0.35)
+    assert result.std_errors["prices"] == pytest.approx(np.std(estimates), rel=0.35)
     ordered = np.sort(result._draws[:, 0])
     assert result.conf_int(0.9, method="percentile").loc["prices"].tolist() == [ordered[4], ordered[-5]]
 
@@ -239,7 +240,7 @@ def test_the_bootstrap_depends_on_the_seed_and_not_on_the_processes(monkeypatch)
     serial = md.fit(model, bounds, jobs=1).std_errors
     assert not md.fit(model, bounds, jobs=1, seed=1).std_errors.equals(serial)
     monkeypatch.setattr(parallel, "WORTH_WORKERS_SECONDS", 0)
-    assert md.fit(model, bounds, jobs=2).std_errors.to_numpy() == approx(serial, rel=1e-8)
+    assert md.fit(model, bounds, jobs=2).std_errors.to_numpy() == pytest.approx(serial, rel=1e-8)
 
 
 def test_failed_replications_are_counted_and_only_widen(monkeypatch):
@@ -289,9 +290,9 @@ def test_a_saved_result_keeps_its_intervals(tmp_path):
 
 def test_exact_shifts_are_table_2_and_bound_the_log_probability():
     table = find_study("gandhi-lu-shi-2023-table-2").run().frame
-    assert table.ours.to_numpy() == approx(table.paper, rel=1.2e-3)
+    assert table.ours.to_numpy() == pytest.approx(table.paper, rel=1.2e-3)
     # For few sales the shift is e^(1 + e) to second order, which settles the table's last digit.
-    assert exact_shift(100, 1e-4) == approx(1e-4**1.0001, rel=1e-6)
+    assert exact_shift(100, 1e-4) == pytest.approx(1e-4**1.0001, rel=1e-6)
     shifts = md.Bounds.exact_shifts(0.05, sizes=(200, 3000), largest_share=0.8)
     for size in 200, 700, 3000:
         counts, expected = np.arange(size + 1), np.geomspace(0.05, 0.8 * size, 60)
@@ -304,8 +305,8 @@ def test_exact_shifts_are_table_2_and_bound_the_log_probability():
 def test_the_designs_have_the_papers_zeros_and_its_draws():
     for design, zeros in (ManyZeros(intercept=-10), 0.1854), (ExtremeZeros(intercept=-15, markets=50), 0.9537):
         probabilities = design.simulate(0).latent["probabilities"]
-        assert np.mean((1 - probabilities) ** 10_000) == approx(zeros, abs=0.01)
-        assert probabilities == approx(replace(design, nodes=None).simulate(0).latent["probabilities"], rel=1e-3)
+        assert np.mean((1 - probabilities) ** 10_000) == pytest.approx(zeros, abs=0.01)
+        assert probabilities == pytest.approx(replace(design, nodes=None).simulate(0).latent["probabilities"], rel=1e-3)
 
 
 def test_unusable_sales_are_refused():
@@ -336,3 +337,13 @@ def test_unusable_sales_are_refused():
 def test_unusable_options_are_refused(model, options, message):
     with pytest.raises(md.InputError, match=message):
         fit(markets.model(sales(), **model), **options)
+
+
+def test_doubtful_assumptions_are_noted():
+    def notes(table, **arguments):
+        return " ".join(fit(markets.model(table, **arguments), discrete=None, r_max=2).notes)
+
+    assert not notes(sales(consumers=400), instruments="z0")
+    assert "rests on noise" in notes(sales(consumers=20, markets=30), instruments="z0")
+    assert "effects of market_ids have only" in notes(sales(), absorb="market_ids", instruments="z0")
+    assert "whole nest sold nothing" in notes(sales(), nests="nest", instruments="z0")

@@ -6,7 +6,6 @@ from itertools import product
 import markets
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import linalg, sparse, stats
 
 import mpecdemand as md
@@ -40,18 +39,18 @@ def test_cubes_and_weights_are_the_papers(dimensions, levels, r_max):
     z = 5 + generator.normal(size=(80, dimensions)) @ generator.normal(size=(dimensions, dimensions))
     groups = generator.integers(levels, size=80)
     cubes = hypercubes(80, {f"z{k}": v for k, v in enumerate(z.T)}, {"g": groups}, r_max=r_max, projections=3)
-    assert by_rows(cubes) == approx(direct(z, groups, r_max))
+    assert by_rows(cubes) == pytest.approx(direct(z, groups, r_max))
     values = generator.normal(size=(80, 2))
-    assert cubes.sums(values) == approx(cubes.matrix @ values)
-    assert cubes.sums(sparse.csr_array(values)).toarray() == approx(cubes.matrix @ values)
-    assert cubes.counts == approx(cubes.matrix.sum(axis=1))
+    assert cubes.sums(values) == pytest.approx(cubes.matrix @ values)
+    assert cubes.sums(sparse.csr_array(values)).toarray() == pytest.approx(cubes.matrix @ values)
+    assert cubes.counts == pytest.approx(cubes.matrix.sum(axis=1))
 
 
 def test_units_and_order_of_instruments_do_not_matter():
     a, b = np.random.default_rng(0).normal(size=(2, 60))
     first = hypercubes(60, {"a": a, "b": a + b}, {}, r_max=3)
     second = hypercubes(60, {"b": 1000 * (a + b) + 7, "a": a - 50}, {}, r_max=3)
-    assert by_rows(first) == approx(by_rows(second))
+    assert by_rows(first) == pytest.approx(by_rows(second))
 
 
 def test_indicators_can_stand_beside_the_cubes():
@@ -59,7 +58,7 @@ def test_indicators_can_stand_beside_the_cubes():
     z, groups = generator.normal(size=(90, 1)), generator.integers(3, size=90)
     expected = {rows: mu / 2 for rows, mu in direct(z, np.zeros(90), 2).items()}
     expected |= {tuple(np.flatnonzero(groups == level)): 1 / 6 for level in range(3)}
-    assert by_rows(hypercubes(90, {"z": z[:, 0]}, {"g": groups}, r_max=2, interact=False)) == approx(expected)
+    assert by_rows(hypercubes(90, {"z": z[:, 0]}, {"g": groups}, r_max=2, interact=False)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("count", "cut"), [(2, {2}), (3, {1, 2}), (7, {1})])
@@ -67,15 +66,15 @@ def test_many_instruments_are_projected(count, cut):
     z = np.random.default_rng(2).normal(size=(count, 500))
     cubes = hypercubes(500, {f"z{k}": v for k, v in enumerate(z)}, {})
     assert set(cubes.dimensions) == cut
-    assert cubes.weights.sum() == approx(1, abs=0.01)
+    assert cubes.weights.sum() == pytest.approx(1, abs=0.01)
 
 
 def test_the_model_gives_the_defaults():
     table = markets.products().assign(promoted=lambda t: (t.z1 > 0) * 1.0)
     model = markets.model(table, linear="prices + promoted", instruments="z0 + I(z0**2)", absorb="product_ids")
     explicit = hypercubes(len(table), {"z0": table.z0}, {"product_ids": table.product_ids, "promoted": table.promoted})
-    assert by_rows(model_cubes(model)) == approx(by_rows(explicit))
-    assert by_rows(model_cubes(model, "z0", "product_ids + promoted")) == approx(by_rows(explicit))
+    assert by_rows(model_cubes(model)) == pytest.approx(by_rows(explicit))
+    assert by_rows(model_cubes(model, "z0", "product_ids + promoted")) == pytest.approx(by_rows(explicit))
     assert len(model_cubes(model, "", "nest:promoted")) == 4
     assert len(model_cubes(model, "", "")) == 1
 

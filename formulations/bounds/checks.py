@@ -5,11 +5,14 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.bounds.bootstrap import MOST_FAILED, Replications
-from mpecdemand.instruments.cubes import Cubes
+from mpecdemand.formulations.bounds.moments import Moments
+from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes
 from mpecdemand.model.model import Model
 from mpecdemand.search import Best
 
-FEW_UNITS = 20
+FEW_UNITS = FEW_ROWS = 20
+# The default bounds are this far apart at seven sales.
+WIDE_GAP = 0.25
 
 
 def require_binary(model: Model, iota_upper: float) -> None:
@@ -71,9 +74,20 @@ def start_notes(best: Best, scale: float) -> list[str]:
     return notes
 
 
-def assumption_notes(model: Model, iota_upper: float) -> list[str]:
+def assumption_notes(moments: Moments, iota_upper: float) -> list[str]:
     """Report what in the data or the options is at odds with the paper's assumptions."""
-    notes = []
+    model, counts, notes = moments.model, moments.cubes.counts, []
+    if (gap := np.min((moments.upper - moments.lower)[counts >= min(ROWS_PER_CUBE, counts.max())])) > WIDE_GAP:
+        notes.append(
+            f"No cube of many rows marks products that sell well: the closest bounds on mean utility are {gap:.2g} "
+            "apart. A point estimate then rests on noise, and can be biased. Compare it with ProfiledBounds."
+        )
+    for name, levels in zip(model.effects.names, model.effects.levels, strict=True):
+        if (rows := len(model.data) / len(levels)) < FEW_ROWS and (model.data.sales.amounts == 0).any():
+            notes.append(
+                f"The effects of {name} have only {rows:.1f} rows each. The bounds hold on average over many rows, so "
+                "such effects can bias the estimates towards zero. Consider coarser ones."
+            )
     if iota_upper < 0.5:
         notes.append(f"iota_upper={iota_upper:g} is below 0.5, so the upper bound fails for most products that sell.")
     if model.nest_of is not None:

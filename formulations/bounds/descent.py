@@ -19,8 +19,8 @@ from mpecdemand.inference.hinge import Hinge, Region
 MOST_STEPS = 100
 # The trust region, in theta's scales.
 FIRST_RADIUS, LARGEST_RADIUS, SMALLEST_RADIUS = 0.5, 2.0, 1e-7
-# Up to this many unknowns, dense algebra is faster than sparse.
-MOST_DENSE = 12
+# Dense algebra is the faster up to this many unknowns, or this many entries.
+DENSE_UNKNOWNS, DENSE_ENTRIES = 12, 50_000
 
 
 def descend(moments: Moments, start: Point) -> tuple[Point, bool]:
@@ -60,7 +60,7 @@ def _step(moments: Moments, point: Point, radius: float) -> tuple[float, Point]:
     shocks, roots = moments.shocks(point, delta), moments.root_weights
     floor, ceiling = -roots * (shocks + moments.upper), -roots * (shocks + moments.lower)
     by_theta, by_linear = roots * moments.means(slopes).T, moments.weighted_regressors
-    is_dense = by_linear.shape[0] + len(by_theta) <= MOST_DENSE
+    is_dense = by_linear.shape[0] + len(by_theta) <= max(DENSE_UNKNOWNS, DENSE_ENTRIES / len(shocks))
     columns = np.vstack([by_theta, -by_linear.toarray()]) if is_dense else sparse.vstack([by_theta, -by_linear], "csr")
     if 0 < radius < np.inf:
         rows = np.pad(_curvature(moments, point.theta, shocks), [(0, by_linear.shape[0]), (0, 0)])

@@ -108,7 +108,7 @@ class Bounds(Formulation):
         best = search.best(partial(self._declare, moments), model)
         point = point_of(best.solution)
         point = replace(point, theta=normalise_signs(model, point.theta))
-        notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(model, self.iota_upper)]
+        notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(moments, self.iota_upper)]
         details = [
             ("Instruments", moments.cubes.description),
             ("Bounds", f"{self.link}, on sales + {self.iota_lower:.3g} and sales + {self.iota_upper:.3g}"),
@@ -125,7 +125,7 @@ class Bounds(Formulation):
                 inference = self._infer(moments, point, flat, search, units, notes)
                 details.append(("Std. errors", f"bootstrap of {units[1]}, {self.bootstrap:,} replications"))
         beta, theta = np.split(np.where(flat, np.nan, estimate), [len(model.beta)])
-        return self.result(  # type: ignore[no-any-return]
+        return self.result(
             model,
             best.solution,
             notes,

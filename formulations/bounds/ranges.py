@@ -45,10 +45,10 @@ class Minimisers:
         ends, loose = np.tile(centre[:, None], 2), self._loose()
         is_taste = np.append(np.zeros(len(model.beta), bool), np.ones(len(model.theta), bool))
         is_taste &= search is not None and not model.demand.is_closed_form
-        for position in np.flatnonzero(loose & (wanted | is_taste)):
+        for position in np.flatnonzero(loose & (wanted | is_taste)).tolist():
             ends[position] = [self._linear_end(position, sign) for sign in (-1, 1)]
         if search is not None and is_wide(ends, model.parameters.scale)[is_taste].any():
-            for position in np.flatnonzero(loose & wanted):
+            for position in np.flatnonzero(loose & wanted).tolist():
                 ends[position] = [self._curved_end(search, position, sign) for sign in (-1, 1)]
         return np.where((wanted & is_wide(ends, model.parameters.scale))[:, None], ends, centre[:, None])
 
@@ -122,7 +122,7 @@ class Minimisers:
         program.variable_blocks["theta"] = replace(
             block, lower=lower, upper=np.minimum(point.theta + reach, block.upper)
         )
-        parameter = ca.vertcat(program["beta"], program["theta"])[int(position)]
+        parameter = ca.vertcat(program["beta"], program["theta"])[position]
         program.minimize(-sign * parameter, scale=model.parameters.scale[position])
         end = search.solve(program)
         if not end.converged:

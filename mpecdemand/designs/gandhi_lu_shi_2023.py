@@ -131,8 +131,8 @@ def _sales(
     generator: np.random.Generator, probabilities: Array, consumers: int, agents: pd.DataFrame | None, **columns: Array
 ) -> Data:
     quantity = generator.multinomial(consumers, probabilities)[:, :-1]
-    market, product = np.indices(quantity.shape)
-    products = _table(market_ids=market, product_ids=product, quantity=quantity, **columns)
+    ids = np.indices(quantity.shape)
+    products = _table(market_ids=ids[0], product_ids=ids[1], quantity=quantity, **columns)
     return Data(products, quantity="quantity", size=consumers, agents=agents)
 
 

@@ -145,7 +145,7 @@ class _Family:
         cells, rows = len(self.groups), len(self.cell_of)
         cube_of, sizes = np.empty((len(self.rs), cells), np.int32), np.zeros(len(self.rs), int)
         for level, r in enumerate(self.rs):
-            numbers = _number(self.groups, (self.centres * (2 * r)).astype(int), 2 * r)
+            numbers = _number(self.groups, (self.centres * (2 * r)).astype(int), 2 * int(r))
             cube_of[level], sizes[level] = numbers + sizes.sum(), numbers.max() + 1
         starts = np.arange(0, cube_of.size + 1, len(self.rs), dtype=np.int32)
         of_cells = sparse.csc_array((np.ones(cube_of.size), cube_of.T.ravel(), starts), (sizes.sum(), cells)).tocsr()

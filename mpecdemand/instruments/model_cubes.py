@@ -50,7 +50,8 @@ def _read_continuous(model: Model, formula: str | None) -> tuple[dict[str, Array
 
 
 def _read_discrete(model: Model, formula: str | None) -> tuple[dict[str, Array], set[str]]:
-    table, found, covered = model.data.products, {}, set()
+    table, found = model.data.products, {}
+    covered: set[str] = set()
     for term in parse(formula, "discrete"):
         if term == ONE:
             continue
