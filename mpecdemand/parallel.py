@@ -62,10 +62,11 @@ def _answers(function: Callable[[Any], Any], items: list[Any], jobs: int) -> Ite
             if (workers := _count_workers(jobs)) and (task := _Task.pack(function)):
                 yield from _on_workers(task, list(enumerate(items))[position:], workers)
                 return
-        began = time.perf_counter()
+        clock, processor = time.perf_counter(), time.process_time()
         with single_threaded_blas():
             answer = function(item)
-        seconds.append(time.perf_counter() - began)
+        # Time spent waiting for a busy machine is no reason to start more processes on it.
+        seconds.append(min(time.perf_counter() - clock, time.process_time() - processor))
         yield position, answer
 
 

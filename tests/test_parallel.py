@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import joblib
 import markets
@@ -43,14 +44,19 @@ def process_ids(jobs=-1, count=4):
 
 def test_small_work_starts_no_process(monkeypatch):
     """A slow first item, as when it imports something, is not taken for the cost of the others."""
-    clock = iter([0, 3, *(3 + 0.01 * tick for tick in range(100))])
-    monkeypatch.setattr(parallel, "time", type("Clock", (), {"perf_counter": staticmethod(lambda: next(clock))}))
-    assert process_ids(jobs=2, count=20) == {os.getpid()}
+    spent = [0.0]
+    monkeypatch.setattr(parallel, "time", SimpleNamespace(perf_counter=lambda: spent[0], process_time=lambda: spent[0]))
+
+    def work(item):
+        spent[0] += 0.01 if item else 3
+        return os.getpid()
+
+    assert set(run_all(work, range(20), 2, "Test")) == {os.getpid()}
 
 
 def test_long_work_moves_to_workers_and_keeps_its_order(monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_WORKERS_SECONDS", 0)
-    answers = list(run_all(lambda k: (time.sleep(0.3 * (k == 1)), k, os.getpid())[1:], range(6), 2, "Test"))
+    answers = list(run_all(lambda k: (time.sleep(0.3 * (k == 1)) or sum(range(10**6)), k, os.getpid())[1:], range(6), 2, "Test"))
     assert [k for k, _ in answers] == list(range(6))
     assert [process == os.getpid() for _, process in answers] == [True] + [False] * 5
     assert process_ids(jobs=1) == {os.getpid()}
