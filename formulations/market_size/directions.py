@@ -105,6 +105,9 @@ def _of_instruments(model: Model) -> Iterator[_Direction]:
     yield _Direction("mean", everywhere, 1 / data.product_counts[data.market_of])
     terms, order = model.instruments, _excluded_first(model)
     values = model.effects.absorb(terms.values[:, order])
+    # Net of the exogenous regressors, an excluded instrument's moment hardly depends on their coefficients.
+    excluded, exogenous = np.hsplit(values, [len(terms) - int((~model.endogenous).sum())])
+    values = np.hstack([excluded - exogenous @ np.linalg.lstsq(exogenous, excluded)[0], exogenous])
     varying = np.flatnonzero(np.ptp(values, axis=0) > 0)[:MOST_INSTRUMENT_DIRECTIONS]
     for k in varying:
         name, z = terms.names[order[k]], (values[:, k] - values[:, k].mean()) / values[:, k].std()

@@ -22,6 +22,8 @@ from mpecdemand.formulations.market_size.region import Region
 from mpecdemand.inference.intervals import EMPTY, Interval
 
 DIFFERENCE = 1e-6
+# A slope this small is the rounding error of a difference.
+ROUNDING = 1e-8
 # Outside shares to try in the one market.
 POINTS = 49
 
@@ -140,7 +142,8 @@ class Ranges:
 
         def gradient(x: Array) -> Array:
             best = np.argmax(sign * self._values(x.tobytes())[:, entry])
-            return sign * self._slopes(x.tobytes())[:, best, entry] / unit
+            slopes = sign * self._slopes(x.tobytes())[:, best, entry] / unit
+            return np.where(np.abs(slopes) > ROUNDING / np.maximum(1, np.abs(x)), slopes, 0)
 
         return unit * self.region.maximum(Objective(value, gradient), self.points, known)[0]
 

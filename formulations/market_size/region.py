@@ -206,6 +206,8 @@ class Region:
         """Climb, then look for a better point across a gap or on another spike, and climb from there."""
         search, landscape = self.landscape.search, self.landscape
         for _ in range(MOST_LEAPS):
+            if not objective.gradient(x).any():
+                return x
             x = search.climb(objective, x, self.level, search.whole(), FINE)
             gradient, outward = objective.gradient(x), np.where(search.space.is_theta, 0, x - landscape.best)
             rays = [ray * np.sign(slope) for ray in (*landscape.rays, outward) if (slope := gradient @ ray)]
