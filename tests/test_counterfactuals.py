@@ -147,8 +147,9 @@ def test_inelastic_demand_has_infinite_surplus_and_no_equilibrium():
     result = one_product(linear="1 + x + log(prices)", fixed={"log(prices)": -0.8})
     with pytest.warns(ResultWarning, match="Surplus is infinite"):
         assert np.isposinf(result.consumer_surplus()).all()
-    with pytest.warns(ResultWarning, match="25 of 25 implied marginal costs are negative"):
+    with pytest.warns(ResultWarning) as caught:
         result.costs()
+    assert str(caught[0].message).startswith("25 of 25 implied marginal costs are negative")
     with pytest.raises(md.SolveError, match=r"No equilibrium .* 25 of 25 markets"):
         result.merger("firm_ids", costs=0.5)
     with pytest.warns(ResultWarning, match="are NaN"):

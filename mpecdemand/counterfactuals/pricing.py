@@ -23,8 +23,8 @@ from mpecdemand.results.caveats import warn
 from mpecdemand.results.fitted import FittedDemand
 
 TOLERANCE = 1e-11
-ACCELERATED_STEPS = 150
-MOST_STEPS = 1_500
+ACCELERATED_STEPS = 1_000
+MOST_STEPS = 3_000
 # A price this many times the market's dearest is running off to infinity.
 RUNAWAY = 1e6
 UNBOUNDED_PROFIT = "They make profits unbounded, so the first-order conditions give a local optimum at best."
