@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import mpecdemand as md
 from mpecdemand.designs.lieber_wiemann import LieberWiemann
+from mpecdemand.formulations.ezmpec import ranges
 from mpecdemand.formulations.ezmpec.bands import share_bands
 from mpecdemand.formulations.ezmpec.selection import shock_spread
 
@@ -164,3 +165,19 @@ def test_it_needs_a_market_size_and_whole_sales():
         md.fit(markets.model(table), md.EZMPEC())
     with pytest.raises(md.InputError, match="hoeffding"):
         md.fit(markets.model(table.assign(quantity=100 * table.shares, size=100)), md.EZMPEC())
+
+
+def test_walking_to_an_end_agrees_with_pushing_to_it(monkeypatch):
+    model = binary_markets(np.random.default_rng(1).integers(5, 90, 25))
+    pushed = md.fit(model, md.EZMPEC(), jobs=1).ranges()
+    monkeypatch.setitem(ranges.NEAR, "delta", 0.01)
+    assert_allclose(md.fit(model, md.EZMPEC(), jobs=1).ranges(), pushed, atol=2e-3)
+
+
+def test_a_sigma_has_the_range_at_which_the_objective_starts_to_rise():
+    table = markets.products(sigma=1.0, xi=0.02, consumers=20_000)
+    lower, upper = md.fit(markets.model(table, random="0 + x"), md.EZMPEC(), jobs=1).ranges().loc["sigma[x]"]
+    assert lower < 1 < upper
+    for sigma, fits in (lower - 0.02, False), (lower + 0.02, True), (upper - 0.02, True), (upper + 0.02, False):
+        held = markets.model(table, random="0 + x", fixed={"sigma[x]": sigma})
+        assert (md.Ipopt().solve(md.EZMPEC().build(held)).objective < 1e-7) == fits

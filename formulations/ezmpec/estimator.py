@@ -30,7 +30,7 @@ class EZMPEC(Formulation):
     Args:
         bounds: "binomial" for exact bands, which need counts, or "hoeffding" for wider ones.
         alpha: The chance that some choice probability, in any market, lies outside its band.
-        ranges: Whether to find each parameter's range over the minimisers, at two solves a parameter.
+        ranges: Whether to find each parameter's range over the minimisers, at two or more solves a parameter.
     """
 
     bounds: str = "binomial"
@@ -78,7 +78,7 @@ class EZMPEC(Formulation):
 
 def _sign_free(model: Model, theta: Array, ranges: Array) -> Array:
     """Where a sigma's sign means nothing, give the range of its absolute value, as the estimate does."""
-    ranges = np.where((normalise_signs(model, theta) != theta)[:, None], -ranges[:, ::-1], ranges)
+    ranges = np.where((normalise_signs(model, theta) != theta)[:, None], 0.0 - ranges[:, ::-1], ranges)
     for p in np.flatnonzero(model.tastes.is_own_sigma & model.draws.symmetric):
         if ranges[p, 0] < 0 < ranges[p, 1]:
             column = np.flatnonzero(model.tastes.variable_of == model.tastes.variable_of[p])
