@@ -305,6 +305,13 @@ def test_a_parameter_that_nothing_identifies_is_named():
     assert "do not identify pi[prices:age]" in result.failures[0]
 
 
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_a_demographic_in_other_units_is_flagged(factor):
+    result = md.fit(consumers.model(PRODUCTS, AGENTS, PEOPLE.assign(income=factor * PEOPLE.income)), md.MixedLogit())
+    assert "'income'" in result.notes[0]
+    assert "same units" in result.notes[0]
+
+
 def with_zeros(rows):
     gone = pd.MultiIndex.from_frame(PRODUCTS.loc[rows, ["market_ids", "product_ids"]])
     people = PEOPLE[~pd.MultiIndex.from_frame(PEOPLE[["market_ids", "choice"]]).isin(gone)]

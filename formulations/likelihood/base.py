@@ -17,7 +17,7 @@ from mpecdemand.formulations import gmm
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
 from mpecdemand.formulations.likelihood.accuracy import check_integration
 from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
-from mpecdemand.formulations.likelihood.observations import Observations
+from mpecdemand.formulations.likelihood.observations import Observations, unlike_the_agents
 from mpecdemand.formulations.likelihood.starts import coarser, signs_of_start, starting_point
 from mpecdemand.model.integration import Integration
 from mpecdemand.model.model import Model
@@ -144,7 +144,7 @@ class Likelihood(Formulation):
             "_covariance": np.full((len(model.parameters), len(model.parameters)), np.nan),
             "_delta_errors": np.full(len(model.data), np.nan),
             "details": _details(observed, fitted),
-            "notes": (*observed.notes, *best.notes),
+            "notes": (*observed.notes, *unlike_the_agents(observed), *best.notes),
         }
         if solution.converged:
             try:

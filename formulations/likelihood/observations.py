@@ -113,6 +113,23 @@ def consumer_sample(model: Model, rule: Integration | None) -> ConsumerSample | 
     return ConsumerSample(model.demand, groups, rule)
 
 
+def unlike_the_agents(observed: Observations) -> list[str]:
+    """Warn of demographics whose spread around the agents' mean suggests other units in the sample."""
+    sample, draws, tastes = observed.sample, observed.model.draws, observed.model.tastes
+    if sample is None or not len(tastes.demographics):
+        return []
+    population, weights = draws.values[:, tastes.dimensions : -1], np.abs(draws.weights) / np.abs(draws.weights).sum()
+    values = np.vstack([group.demographics for group in sample.groups])
+    counts, mean = np.concatenate([group.counts for group in sample.groups]), weights @ population
+    ours, theirs = np.sqrt(counts @ (values - mean) ** 2 / counts.sum()), np.sqrt(weights @ (population - mean) ** 2)
+    return [
+        f"The demographic '{name}' is typically {a:.3g} from the agents' mean among the consumers, and {b:.3g} among "
+        "the agents. Check that both tables use the same units and centring."
+        for name, a, b in zip(tastes.demographics.names, ours, theirs, strict=True)
+        if b > 0 and not 0.2 * b < a < 3 * b
+    ]
+
+
 def outside_the_sample(model: Model, sampling: str | None) -> Model:
     """Weight each agent by the chance of not being sampled (appendix A.2)."""
     if sampling is None:

@@ -60,7 +60,7 @@ class Grieco(Design):
         """Draw one data set. The same seed gives the same one."""
         generator = np.random.default_rng(seed)
         sizes = 10 + 2 * (np.arange(self.markets) % 10)
-        goods, people = zip(*(self._market(generator, size) for size in sizes), strict=True)
+        goods, people = zip(*(self._market(generator, size) for size in sizes.tolist()), strict=True)
         products = pd.DataFrame(
             np.vstack(goods), columns=["x1", "x2", "b1", "xi", "delta", "probabilities", "quantity"]
         )

@@ -91,7 +91,10 @@ def _estimators(cell: str) -> Mapping[str, Estimator]:
 
 def _cell(name: str, printed: str, figures: list[tuple[str | None, str, str]]) -> Cell:
     targets = [Target(text, *figure) for text, figure in zip(printed.split(), figures, strict=True)]
-    measures = {"diversion error": partial(diversion_error, as_tabulated=True), "equation 28": diversion_error}
+    measures: dict[str, Callable[..., float]] = {
+        "diversion error": partial(diversion_error, as_tabulated=True),
+        "equation 28": diversion_error,
+    }
     of_logit = {f"logit {label}": measure for label, measure in measures.items()}
     return Cell(name, DESIGNS[name], _estimators(name), targets, measures, of_logit)
 
