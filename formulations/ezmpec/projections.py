@@ -78,7 +78,8 @@ class Accepted:
         return float(bound), point
 
     def _towards(self, p: int, side: int, start: Solution, box: dict[str, float]) -> Program:
-        program, floors = self.build(self.model).start_from(start), {"delta": -np.inf, "theta": self._theta_floor}
+        program = self.build(self.model).start_from(start)
+        floors = {"delta": program.variable_blocks["delta"].lower, "theta": self._theta_floor}
         for name, (at, centre, scale) in self._blocks(start).items():
             block = program.variable_blocks[name]
             lower = np.maximum(floors[name], centre - box[name] * scale)

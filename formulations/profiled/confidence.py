@@ -2,6 +2,7 @@
 
 from bisect import insort
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Inversion:
         """Return the hull of the set, and mark the thetas whose search limits made an end infinite."""
         profile, space = self.profile, self.profile.space
         centre, limits = profile.value_of(self.best), np.array([-np.inf, np.inf])
-        is_open = np.ones(2, bool)
+        is_open: Any = True
         if profile.held.any():
             limits = (np.array([profile.whole.lower, profile.whole.upper]) * profile.scale)[:, profile.held].ravel()
             is_open = np.array([space.open_below, space.open_above])[:, profile.held[profile.is_theta]].any(axis=1)
@@ -102,4 +103,4 @@ class Inversion:
         hinge, free = profile.sample[0], profile.whole.free
         curvature = hinge.gram(np.ones(len(hinge.lower)))[np.ix_(free, free)] + 1e-10 * np.eye(free.sum())
         gradient, rise = profile.gradient(test.point)[free], max(test.critical, 0.1 * profile.sample.moments.noise)
-        return float(min(np.sqrt(rise * gradient @ np.linalg.solve(curvature, gradient)), np.linalg.norm(gradient)))
+        return float(np.sqrt(min(rise * gradient @ np.linalg.solve(curvature, gradient), gradient @ gradient)))

@@ -74,7 +74,8 @@ class Moments:
             sums = self.cube_weights * self.cubes.sums(values * self.row_weights * weights[0, self.unit_of])
             return (sums if cubes is None else sums[cubes])[None]
         rows = np.flatnonzero(values)
-        by_unit = self.sums(sparse.csr_array((values[rows], (rows, self.unit_of[rows])), (len(values), self.units)))
+        spread = sparse.csr_array((values[rows], (rows, self.unit_of[rows])), (len(values), self.units))
+        by_unit = sparse.csr_array(self.sums(spread))
         by_unit = by_unit if cubes is None else by_unit[cubes]
         return weights @ (by_unit.T.toarray() if by_unit.nnz > SPARSE_BELOW * np.prod(by_unit.shape) else by_unit.T)
 

@@ -22,7 +22,7 @@ def least_shift(sizes: Array, products: Array, epsilon: float) -> Array:
     """Return the least iota for markets of these sizes and numbers of products."""
     pairs, pair_of = np.unique(np.column_stack([sizes, products]).astype(float), axis=0, return_inverse=True)
     chunks = np.array_split(pairs, -(-len(pairs) // MARKETS_AT_ONCE))
-    return np.concatenate([_least_shift(*chunk.T, epsilon) for chunk in chunks])[pair_of.ravel()]
+    return np.concatenate([_least_shift(chunk[:, 0], chunk[:, 1], epsilon) for chunk in chunks])[pair_of.ravel()]
 
 
 def exact_shift(size: Array, inside: Array, outside: Array) -> Array:

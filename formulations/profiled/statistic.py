@@ -59,7 +59,7 @@ class Profile:
         """Return the least point at which the quantity has this value, given coordinates `near` it."""
         x = np.where(self.held, value / self.scale, near)
         if self.is_convex:
-            starts = [x[self.is_theta]]
+            starts = x[None, self.is_theta]
         else:
             starts = np.vstack([x[self.is_theta], self.space.trials / self.scale[self.is_theta]])
             starts = np.where(self.space.folded, np.maximum(starts, SMALLEST_SIGMA), starts)

@@ -76,8 +76,8 @@ def _sample(generator: np.random.Generator, x: Array, xi: Array, constant: float
     """Draw logit sales, given (markets, products) characteristics and shocks."""
     delta = constant + slope * x + xi
     probabilities = softmax(np.column_stack([delta, np.zeros(len(x))]), axis=1)
-    market, product = np.indices(x.shape)
-    columns = {"market_ids": market, "product_ids": product, "x": x}
+    market, product = (np.indices(x.shape)[axis] for axis in (0, 1))
+    columns: dict[str, Array] = {"market_ids": market, "product_ids": product, "x": x}
     columns["quantity"] = generator.multinomial(size, probabilities)[:, :-1]
     table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
     model = Model(Data(table, quantity="quantity", size=size), linear="1 + x")

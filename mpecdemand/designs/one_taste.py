@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.designs.base import Design, Sample, Seed
 from mpecdemand.model.integration import Quadrature
@@ -35,8 +36,14 @@ class OneTaste(Design):
         delta = TRUTH["Intercept"] + TRUTH["x"] * x + TRUTH["prices"] * prices + shock / 2
         utilities = delta[..., None] + TRUTH["sigma[x]"] * x[..., None] * nodes[:, 0]
         probabilities = softmax(np.pad(utilities, ((0, 0), (0, 1), (0, 0))), axis=1) @ weights
-        market, product = np.indices(x.shape)
-        columns = {"market_ids": market, "product_ids": product, "x": x, "prices": prices, "cost": cost}
+        market, product = (np.indices(x.shape)[axis] for axis in (0, 1))
+        columns: dict[str, Array] = {
+            "market_ids": market,
+            "product_ids": product,
+            "x": x,
+            "prices": prices,
+            "cost": cost,
+        }
         columns["rivals"] = np.mean((x[:, :, None] - x[:, None]) ** 2, axis=2)
         columns["quantity"] = generator.multinomial(self.consumers, probabilities)[:, :-1]
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})

@@ -35,8 +35,8 @@ class CommonValuations(Design):
         """Draw one data set. The same seed gives the same one."""
         generator = np.random.default_rng(seed)
         prices = generator.uniform(0.5, 3.5, (self.markets, self.products))
-        market, product = np.indices(prices.shape)
-        columns = {"market_ids": market, "product_ids": product, "prices": prices}
+        market, product = (np.indices(prices.shape)[axis] for axis in (0, 1))
+        columns: dict[str, Array] = {"market_ids": market, "product_ids": product, "prices": prices}
         columns["quantity"] = generator.multinomial(self.consumers, self.shares(prices))[:, :-1]
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
         data = Data(table, quantity="quantity", size=self.consumers)

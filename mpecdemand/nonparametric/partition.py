@@ -28,11 +28,11 @@ def partition(prices: Array, max_cells: int) -> Array:
     An infinite price marks a product that is not offered.
     """
     distinct, vector_of = np.unique(prices, axis=0, return_inverse=True)
-    _refuse_large(*distinct.shape, len(prices), max_cells)
+    _refuse_large(len(distinct), prices.shape[1], len(prices), max_cells)
     goods, tolerance = prices.shape[1] + 1, ROUNDING * np.abs(prices[np.isfinite(prices)]).max(initial=0)
     cells, history = np.where(np.eye(goods), 0, np.inf)[None], []
     for p in np.column_stack([distinct, np.zeros(len(distinct))]):
-        offered = np.flatnonzero(np.isfinite(p))
+        offered = np.flatnonzero(np.isfinite(p)).tolist()
         parents, parts = zip(*(_choosing(cells, j, p - p[j], tolerance) for j in offered), strict=True)
         history.append((np.concatenate(parents), np.repeat(offered, [len(part) for part in parts])))
         cells = np.concatenate(parts)
