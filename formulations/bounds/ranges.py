@@ -62,6 +62,13 @@ class Minimisers:
         return np.minimum(-self.moments.upper, self._shocks), np.maximum(-self.moments.lower, self._shocks)
 
     @cached_property
+    def _floor(self) -> Array:
+        """The parameters' lower bounds. Where a sigma's sign means nothing, the range is that of its absolute value."""
+        model, theta = self.moments.model, self.point.theta
+        unsigned = np.append(model.tastes.is_own_sigma & model.draws.symmetric, False)[: len(theta)] & (theta >= 0)
+        return np.append(model.beta.lower, np.maximum(model.theta.lower, np.where(unsigned, 0, -np.inf)))
+
+    @cached_property
     def _moved_theta(self) -> Array:
         """Delta has no slope at a sigma of zero, so the direction in which it will move is read a little way off."""
         model, theta = self.moments.model, self.point.theta
@@ -99,7 +106,7 @@ class Minimisers:
         if not np.isfinite(self._slopes[0]).all():
             return np.nan
         matrix = sparse.hstack([sparse.csr_array(self._slopes[0]), self._slopes[1]], format="csc")
-        below = np.append(np.minimum(parameters.lower - centre, 0) / parameters.scale, np.full(effects, -np.inf))
+        below = np.append(np.minimum(self._floor - centre, 0) / parameters.scale, np.full(effects, -np.inf))
         above = np.append(np.maximum(parameters.upper - centre, 0) / parameters.scale, np.full(effects, np.inf))
         room = LinearConstraint(matrix, self._room[0] - self._shocks, self._room[1] - self._shocks)
         cost = -sign * (np.arange(matrix.shape[1]) == position)
@@ -114,11 +121,7 @@ class Minimisers:
         xi = mean_shocks(program, self.moments, replace(point, theta=self._moved_theta))
         program.constrain("minimisers", xi, lower=self._room[0] - SLACK, upper=self._room[1] + SLACK)
         block, reach = program.variable_blocks["theta"], FARTHEST * model.theta.scale
-        # Where a sigma's sign means nothing, the range is that of its absolute value.
-        unsigned = np.append(model.tastes.is_own_sigma & model.draws.symmetric, False)[: len(reach)] & (
-            point.theta >= 0
-        )
-        lower = np.maximum(np.maximum(point.theta - reach, np.where(unsigned, 0, -np.inf)), block.lower)
+        lower = np.maximum(point.theta - reach, self._floor[len(point.beta) :])
         program.variable_blocks["theta"] = replace(
             block, lower=lower, upper=np.minimum(point.theta + reach, block.upper)
         )

@@ -22,6 +22,11 @@ USUAL: dict[str, Estimator] = {
     "LS": NestedFixedPoint(steps=1, zeros="laplace"),
 }
 
+NOTES = (
+    "ES drops the zeros and LS uses Laplace shares. The paper does not give their weights; ours are those of 2SLS.",
+    "Each market has 1,000 taste draws of its own, for which a Gauss rule with the same moments stands in.",
+)
+
 # The lower shift, by the least expected sales.
 TABLE_2 = {"0.5": "0.250", "0.1": "0.0776", "0.01": "0.00955", "0.001": "0.000993", "0.0001": "0.0000998"}
 # Design, markets and zeros. Then the biases and then the standard deviations, of lambda and beta for ES, LS and Bound.
@@ -124,12 +129,17 @@ STUDIES = [
         title="the largest valid lower shift, by the least expected sales",
         citation=Bounds.citation,
         cells=[Computed("Expected sales", _lower_shifts, {f"at least {k}": text for k, text in TABLE_2.items()})],
+        notes=[
+            "For least expected sales e near zero the shift is e^(1 + e) to second order, which is 0.00009991 at "
+            "e = 0.0001. The paper's last digit there is one lower."
+        ],
     ),
     Study(
         name="gandhi-lu-shi-2023-table-3",
         title="bias and standard deviation with 9% to 52% zeros",
         citation=Bounds.citation,
         cells=_estimation(TABLE_3, ManyZeros, MANY, ["lambda", "beta"], Bounds(continuous="x", r_max=50, bootstrap=0)),
+        notes=NOTES,
     ),
     Study(
         name="gandhi-lu-shi-2023-table-4",
@@ -137,11 +147,13 @@ STUDIES = [
         citation=Bounds.citation,
         cells=_bootstrap_cells(),
         replications=20,
+        notes=[f"Each sample has {BOOTSTRAP} bootstrap replications, where the paper has 500."],
     ),
     Study(
         name="gandhi-lu-shi-2023-table-5",
         title="bias and standard deviation with 85% to 95% zeros",
         citation=Bounds.citation,
         cells=_estimation(TABLE_5, ExtremeZeros, EXTREME, ["beta"], Bounds(discrete="x", bootstrap=0)),
+        notes=["The characteristic has three values, so Bound takes it as discrete, and ES and LS use 1, x and x^2."],
     ),
 ]
