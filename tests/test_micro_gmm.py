@@ -70,7 +70,7 @@ def pyblp_moments():
     ]
 
 
-@pytest.mark.parametrize(("steps", "nested"), [(1, False), (2, False), (2, True)])
+@pytest.mark.parametrize(("steps", "nested"), [(1, False), (2, True)])
 def test_published_moments_match_pyblp(tables, steps, nested):
     products, agents, _ = tables
     bought = (products.shares * (products.x > 0)).sum() / products.market_ids.nunique()

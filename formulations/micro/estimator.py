@@ -114,7 +114,7 @@ class MicroGMM(Formulation):
             solves.append(best.solution.evidence)
         fields = self._inference(population, weights, best.solution, efficient)
         notes = (*notes, *best.notes)
-        return self.result(  # type: ignore[no-any-return]
+        return self.result(
             model, best.solution, notes, kind=MicroResult, solves=tuple(solves), _optima=best.optima, **fields
         )
 

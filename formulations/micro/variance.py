@@ -58,7 +58,8 @@ def predict(population: Population, theta: Array, delta: Array, sizes: Array | N
     averages, units, jacobian = averages_at(population, theta, delta)
     # A published average says how many people it has, and so fixes the number of respondents in each market.
     people = np.where(columns.published, population.observations / units, 1)
-    second_moments, (by_delta, with_choice) = 0.0, np.zeros((2, len(delta), len(columns)))
+    second_moments = np.zeros((len(columns), len(columns)))
+    by_delta, with_choice = np.zeros((2, len(delta), len(columns)))
     for rows, square, gradient, cross in population.map(u, partial(_residuals, averages, columns.published)):
         second_moments += square
         by_delta[rows] += gradient / units

@@ -42,7 +42,7 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> str:
             return part([value.co_code, value.co_consts, value.co_names])
     if dataclasses.is_dataclass(value):
         settings = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    elif type(value).__repr__ is object.__repr__:  # type: ignore[comparison-overlap]
+    elif type(value).__repr__ is object.__repr__:
         settings = getattr(value, "__dict__", {})
     else:
         return repr(value).split(" at 0x")[0]
