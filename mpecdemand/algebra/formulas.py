@@ -98,7 +98,7 @@ class Writer:
             return self._output(operands[0], expression.which_output(), depth)
         operation = OPERATIONS.get(expression.op(), "function")
         if operation == "mtimes":
-            return self._matrix_product(*operands, depth)
+            return self._matrix_product(operands, depth)
         if operation in ("vertcat", "horzcat"):
             return self._stack(operands, "; " if operation == "vertcat" else ", ", depth)
         parts = [self._formula(operand, depth) for operand in operands]
@@ -174,7 +174,8 @@ class Writer:
         self.shapes[name] = atom.matrix.shape
         return name
 
-    def _matrix_product(self, added: ca.MX, left: ca.MX, right: ca.MX, depth: int) -> Formula:
+    def _matrix_product(self, operands: list[ca.MX], depth: int) -> Formula:
+        added, left, right = operands
         vector = self._formula(right, depth)
         if left.is_one() and left.size1() == 1:
             product = Formula(self.notation.call("sum", [vector.text]))

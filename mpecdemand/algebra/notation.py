@@ -13,6 +13,7 @@ ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "^": r"\hat{}",
     "~": r"\sim{}",
     " ": r"\ ",
+    ":": "{:}",
 }
 
 
@@ -100,6 +101,10 @@ class Latex(Text):
         """Write a label upright, with LaTeX's special characters escaped."""
         escaped = "".join(ESCAPES.get(character, character) for character in words)
         return r"\mathrm{" + escaped.replace("-", r"\text{-}") + "}"
+
+    def call(self, function: str, arguments: Sequence[str]) -> str:
+        """Apply a function, with a radical for the square root."""
+        return rf"\sqrt{{{arguments[0]}}}" if function == "sqrt" else super().call(function, arguments)
 
     def number(self, value: float) -> str:
         """Write a number, with a power of ten in place of an exponent."""
