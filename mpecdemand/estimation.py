@@ -8,6 +8,7 @@ import numpy as np
 from mpecdemand.errors import InputError, require_count
 from mpecdemand.formulations.base import Formulation, zero_sigmas
 from mpecdemand.formulations.mpec import MPEC
+from mpecdemand.interrupts import interruptible
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 from mpecdemand.solvers.base import Solver
@@ -47,7 +48,7 @@ def fit(
         require_count("jobs (other than -1)", jobs)
     if not len(model.parameters):
         raise InputError("The model has no parameters. Add terms to `linear` or `random`.")
-    with single_threaded_blas():
+    with interruptible(), single_threaded_blas():
         return formulation.estimate(_off_the_saddle(model.starting_at(start)), Search(solver, starts, seed, jobs))
 
 

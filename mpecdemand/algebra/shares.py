@@ -36,10 +36,15 @@ class LogShares(Atom):
             )
         self._at: Array | None = None
         self._points: list[Logit | None] = []
+        self._jacobians: list[Array] | None = None
 
     def value(self, u: Array) -> Array:
         """Return the log shares."""
-        return np.concatenate(self.system.by_good(self._map(u, lambda point: point.log_shares)))
+        if self.system.fits_in_cache:
+            return np.concatenate(self.system.by_good(self._map(u, lambda point: point.log_shares)))
+        # The probabilities cannot be kept, so take the small Jacobian now rather than compute them again for it.
+        values, self._jacobians = map(list, zip(*self._map(u, lambda p: (p.log_shares, p.jacobian)), strict=True))
+        return np.concatenate(self.system.by_good(values))
 
     def jacobian_pattern(self) -> Pattern:
         """Return one dense block for each market."""
@@ -48,7 +53,8 @@ class LogShares(Atom):
 
     def jacobian(self, u: Array) -> Array:
         """Return the blocks' values."""
-        return stacked(self._map(u, lambda point: point.jacobian))
+        self._move_to(u)
+        return stacked(self._jacobians or self._map(u, lambda point: point.jacobian))
 
     def hessian_pattern(self) -> Pattern:
         """Return an arrow: each market's rows of delta, then theta's own triangle."""
@@ -86,16 +92,21 @@ class LogShares(Atom):
         products = chunk.rows.shape[1]
         return np.nonzero(np.arange(products)[:, None] <= np.arange(products + self.parameters))
 
+    def _move_to(self, u: Array) -> Array:
+        if self._at is None or not np.array_equal(u, self._at):
+            self._at, self._points, self._jacobians = u.copy(), [None] * len(self.system.chunks), None
+        return self._at
+
     def _map(self, u: Array, read: Callable[[Logit], Any]) -> list[Any]:
         """Read something from every chunk, computing its probabilities once for each point if they fit in memory."""
-        if self._at is None or not np.array_equal(u, self._at):
-            self._at, self._points = u.copy(), [None] * len(self.system.chunks)
-        theta, delta = np.split(self._at, [self.parameters])
+        theta, delta = np.split(self._move_to(u), [self.parameters])
 
         def visit(chunk: Chunk, number: int) -> Any:
             point = self._points[number] or choices(chunk, theta, delta[chunk.rows])
             if self.system.fits_in_cache:
                 self._points[number] = point
+            elif self._jacobians:
+                point.jacobian = self._jacobians[number]
             return read(point)
 
         return self.system.map(visit, range(len(self._points)))

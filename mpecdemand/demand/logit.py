@@ -13,6 +13,8 @@ from mpecdemand.demand.chunks import Chunk
 
 # Below this, a share is recomputed in logs, before it can underflow.
 TINY_SHARE = 1e-200
+# Up to this, utilities need no shift: nothing overflows, and the outside good keeps each denominator above one.
+SAFE_UTILITY = 100.0
 
 
 class Logit:
@@ -75,7 +77,8 @@ class Logit:
 
     def _probabilities(self) -> Array:
         P = self.utilities()
-        P -= P.max(axis=1, keepdims=True)
+        if P.max() > SAFE_UTILITY:
+            P -= P.max(axis=1, keepdims=True)
         np.exp(P, out=P)
         P *= 1 / P.sum(axis=1, keepdims=True)
         return P
