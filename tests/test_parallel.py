@@ -56,7 +56,13 @@ def test_small_work_starts_no_process(monkeypatch):
 
 def test_long_work_moves_to_workers_and_keeps_its_order(monkeypatch):
     monkeypatch.setattr(parallel, "WORTH_WORKERS_SECONDS", 0)
-    answers = list(run_all(lambda k: (time.sleep(0.3 * (k == 1)) or sum(range(10**6)), k, os.getpid())[1:], range(6), 2, "Test"))
+
+    def work(k):
+        sum(range(10**6))
+        time.sleep(0.3 * (k == 1))
+        return k, os.getpid()
+
+    answers = list(run_all(work, range(6), 2, "Test"))
     assert [k for k, _ in answers] == list(range(6))
     assert [process == os.getpid() for _, process in answers] == [True] + [False] * 5
     assert process_ids(jobs=1) == {os.getpid()}
