@@ -102,11 +102,11 @@ class LocalSearch:
 
         A moment can be met by a large variance as well as by a small mean, so the set has spikes in beta.
         """
-        box, y = self._near(x, self.whole(), FIRST_RADIUS), np.clip(x + kick, *self.whole())
+        box, target = self._near(x, self.whole(), FIRST_RADIUS), np.clip(x + kick, *self.whole())
         for _ in range(HOPS):
-            if (target := self.step(gradient, y, level, box)) is None:
+            if (stepped := self.step(gradient, np.where(self.space.is_theta, x, target), level, box)) is None:
                 return None
-            y = np.where(self.space.is_theta, x, target)
+            target = stepped
         if gradient @ (target - x) < WORTH_A_HOP:
             return None
         for part in (1, 1 / 4) if self._theta_distance(x, target) else ():

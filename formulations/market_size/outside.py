@@ -105,7 +105,8 @@ class Curve:
 
     def spread(self, count: int, markets: slice | int = slice(None)) -> Array:
         """Return this many values of w in each market."""
-        return 2 * np.sinh(np.linspace(*self._ends[:, markets], count, axis=-1))
+        first, last = self._ends[:, markets]
+        return 2 * np.sinh(np.linspace(first, last, count, axis=-1))
 
     @cached_property
     def system(self) -> DemandSystem:

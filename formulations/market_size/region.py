@@ -18,6 +18,7 @@ THETAS_PER_DIMENSION = 8
 EDGES = np.array([1, 2, 3, 4.5, 7, 11, 18, 32, 80, 400, np.inf])
 # An end is infinite if moving the limits of the search would gain this much.
 ESCAPE = 2e-3
+NEARLY_REJECTED = 0.5
 MOST_LEAPS = 50
 MOST_KICKS = 4
 KICK_SIZES = (1.0, 0.4)
@@ -40,13 +41,20 @@ class Landscape:
         self.scan = [search.descend(x, search.at_theta(x), ROUGH) for x in guesses]
         self.scan += [search.descend(x, search.whole(), SLACK) for x in self._valleys(self.scan)]
         centre, least = min(self.scan, key=lambda found: found[1])
-        rays = zip(self.space.endogenous, self.rays, strict=True)
+        rays = zip(self.space.endogenous.tolist(), self.rays, strict=True)
         self.bands = [
             self._bands(centre, k, sign * ray, max(ceiling, least + 1)) for k, ray in rays for sign in (-1, 1)
         ]
         for x, value in sorted((found for side in self.bands for found in side), key=lambda found: found[1])[:1]:
             self.scan += [search.descend(x, search.whole(), SLACK)] if value < least else []
         self.best, self.least = min(self.scan, key=lambda found: found[1])
+        # A rejection says that no point passes, so it gets a second look.
+        for kick in self.kicks(self.best) if self.least > ceiling - NEARLY_REJECTED else []:
+            x = np.clip(self.best + kick, *search.whole())
+            x, value = search.descend(x, search.at_theta(x), ROUGH, self.least)
+            if value < self.least - ROUGH:
+                self.scan.append(search.descend(x, search.whole(), SLACK))
+                self.best, self.least = self.scan[-1]
 
     @cached_property
     def rays(self) -> list[Array]:
@@ -169,7 +177,7 @@ class Region:
     def explore(self) -> list[Array]:
         """Return points around the set, having found the ends of theta and of the endogenous coefficients."""
         for k in (*self.landscape.space.endogenous, *np.flatnonzero(self.landscape.space.is_theta)):
-            self._projection(k)
+            self._projection(int(k))
         return self.points
 
     def maximum(self, objective: Objective, points: list[Array], values: list[float] | Array) -> tuple[float, Array]:
@@ -185,7 +193,7 @@ class Region:
         if k not in self._intervals:
             # The other coefficients' ends can lie on a piece that only the endogenous ones reveal.
             for other in self.landscape.space.endogenous if k not in self.landscape.space.endogenous else []:
-                self._projection(other)
+                self._projection(int(other))
             self._intervals[k] = 0.0 - self._end(k, -1), self._end(k, 1)
         return self._intervals[k]
 
