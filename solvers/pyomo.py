@@ -14,7 +14,7 @@ import numpy as np
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.expansion import expand, require_expandable
 from mpecdemand.algebra.program import Program
-from mpecdemand.algebra.solution import Iterate
+from mpecdemand.algebra.solution import Iterate, Solution
 from mpecdemand.algebra.translation import require_pyomo, translate
 from mpecdemand.errors import InputError, SolveError
 from mpecdemand.interrupts import interruptible
@@ -58,6 +58,17 @@ class Pyomo(IpoptRoute):
         """Refuse a program that is too large to expand."""
         require_expandable(program)
 
+    def solve(self, program: Program) -> Solution:
+        """Solve a program, and check the answer's residuals.
+
+        An executable can get the derivatives of nested named expressions slightly wrong, and report success at the
+        wrong point. If the check says so, CasADi's IPOPT solves the model instead.
+        """
+        solution = super().solve(program)
+        if not solution.converged and solution.evidence.status in SUCCESSES and self._executable() is not None:
+            return replace(self, executable=False).solve(program)
+        return solution
+
     def iterate(self, nlp: NLP) -> Iterate:
         """Run IPOPT from `nlp.start`, and return where it stopped."""
         translation = translate(expand(nlp.program, for_solver=True))
@@ -70,13 +81,15 @@ class Pyomo(IpoptRoute):
         """Solve a Pyomo model, such as an edited `program.to_pyomo()`, and leave the answer in its variables.
 
         Such a model has no program to be checked against, so anything but IPOPT's full success is a `SolveError`.
+        For the same reason an executable is used only if its path was given.
         """
         pyomo = require_pyomo()
         if not isinstance(model, pyomo.Block):
             raise InputError(f"solve_model takes a Pyomo model, such as program.to_pyomo(), not {type(model)}.")
         if any(not v.fixed and not v.is_continuous() for v in model.component_data_objects(pyomo.Var)):
             raise InputError("IPOPT takes continuous variables only. Fix the others, or use another Pyomo solver.")
-        if (status := self._run(model, 1.0).status) not in SUCCESSES:
+        route = replace(self, executable=False) if self.executable is True else self
+        if (status := route._run(model, 1.0).status) not in SUCCESSES:
             raise SolveError(f"IPOPT did not solve {model.name}: {status}. The variables hold its last point.")
 
     def _executable(self) -> str | None:
@@ -99,7 +112,7 @@ class Pyomo(IpoptRoute):
         except RuntimeError as error:
             raise InputError(
                 f"CasADi cannot read {model.name} as Pyomo wrote it, which happens with suffixes and unusual "
-                "functions. Put an `ipopt` executable on the PATH."
+                "functions. Give Pyomo(executable=...) the path of an `ipopt` executable."
             ) from error
         x = ca.SX.sym("x", len(read.x))
         f, g = ca.Function("read", [ca.vertcat(*read.x)], [read.f, ca.vertcat(ca.MX(0, 1), *read.g)])(x)

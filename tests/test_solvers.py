@@ -301,6 +301,13 @@ def test_an_executable_on_the_path_is_used(install_executable, tmp_path):
     assert solution.iterations().objective.iloc[-1] == pytest.approx(HS71_OBJECTIVE)
 
 
+def test_an_executables_false_success_is_not_kept(install_executable):
+    install_executable(f'echo "{ONE_VARIABLE.replace("Ipopt", "Ipopt: Optimal Solution Found")}" > "${{1%nl}}sol"')
+    program = md.Program("Parabola")
+    program.minimize((program.variables("x", 1) - 3) ** 2)
+    assert md.Pyomo().solve(program)["x"] == pytest.approx([3])
+
+
 @pytest.mark.parametrize(
     ("script", "error"),
     [
