@@ -60,7 +60,7 @@ class CyIpopt(IpoptRoute):
             callbacks = (_WithHessian if self.uses_hessian else _Callbacks)(nlp, watch, progress)
             bounds = (nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper)
             problem = _cyipopt().Problem(nlp.n, nlp.m, callbacks, *bounds)
-            self._configure(problem, warm is not None)
+            self._configure(problem, self.settings(nlp.program, warm is not None))
             x, answer = problem.solve(nlp.start, **starts)
         status = STATUSES.get(answer["status"], "Internal_Error")
         if status == "Invalid_Option":
@@ -68,9 +68,9 @@ class CyIpopt(IpoptRoute):
         history = {name: callbacks.history[key] for key, name in HISTORY.items()}
         return Iterate(x, answer["mult_g"], status, max(len(history["objective"]) - 1, 0), history)
 
-    def _configure(self, problem: Any, warm: bool) -> None:
+    def _configure(self, problem: Any, settings: dict[str, Any]) -> None:
         """cyipopt goes by a value's type, so a whole number may have to be given again as a real one."""
-        for name, value in self.settings(warm).items():
+        for name, value in settings.items():
             accepted = _add(problem, name, value) or (isinstance(value, int) and _add(problem, name, float(value)))
             # A default may name a linear solver that this build lacks.
             if not accepted and name in self.options:

@@ -39,5 +39,5 @@ class Ipopt(IpoptRoute):
             problem = by_callbacks(nlp, self.uses_hessian, warm_multipliers(nlp))
         else:
             problem = with_split_jacobian(Problem.expanded(nlp.program))
-        settings = {"ipopt": self.settings(warm="lam_g0" in problem.arguments), "no_nlp_grad": True}
+        settings = {"ipopt": self.settings(nlp.program, warm="lam_g0" in problem.arguments), "no_nlp_grad": True}
         return run("ipopt", problem, settings, self.options).first(nlp.n, nlp.m)

@@ -76,10 +76,11 @@ class IpoptRoute(Solver):
             return solution
         return replace(self, options={**self.options, "bound_relax_factor": 0.0}).solve(program)
 
-    def settings(self, warm: bool = False) -> dict[str, Any]:
+    def settings(self, program: Program | None = None, warm: bool = False) -> dict[str, Any]:
         """Return the defaults, overridden by the user's options."""
         approximation = QUASI_NEWTON if self.hessian == "quasi-newton" else {}
-        return {**DEFAULTS, **approximation, **(WARM if warm else {}), **self.options}
+        limit = {} if program is None or program.most_violation is None else {"theta_max_fact": program.most_violation}
+        return {**DEFAULTS, **limit, **approximation, **(WARM if warm else {}), **self.options}
 
 
 def checked(options: Any) -> dict[str, Any]:

@@ -72,7 +72,7 @@ class Pyomo(IpoptRoute):
     def iterate(self, nlp: NLP) -> Iterate:
         """Run IPOPT from `nlp.start`, and return where it stopped."""
         translation = translate(expand(nlp.program, for_solver=True))
-        report = self._run(translation.model, nlp.program.objective_scale)
+        report = self._run(translation.model, nlp.program)
         x = np.array([variable.value for variable in translation.variables], float)
         multipliers = np.array([report.multipliers.get(constraint, 0.0) for constraint in translation.constraints])
         return Iterate(x, multipliers, report.status, report.iterations, report.history).first(nlp.n, nlp.m)
@@ -89,19 +89,19 @@ class Pyomo(IpoptRoute):
         if any(not v.fixed and not v.is_continuous() for v in model.component_data_objects(pyomo.Var)):
             raise InputError("IPOPT takes continuous variables only. Fix the others, or use another Pyomo solver.")
         route = replace(self, executable=False) if self.executable is True else self
-        if (status := route._run(model, 1.0).status) not in SUCCESSES:
+        if (status := route._run(model, None).status) not in SUCCESSES:
             raise SolveError(f"IPOPT did not solve {model.name}: {status}. The variables hold its last point.")
 
     def _executable(self) -> str | None:
         return shutil.which("ipopt" if self.executable is True else self.executable) if self.executable else None
 
-    def _run(self, model: Any, objective_scale: float) -> _Report:
+    def _run(self, model: Any, program: Program | None) -> _Report:
         with interruptible(), TemporaryDirectory() as folder:
             if (executable := self._executable()) is not None:
-                return self._by_executable(model, executable, Path(folder))
-            return self._by_casadi(model, Path(folder) / "program.nl", objective_scale)
+                return self._by_executable(model, executable, Path(folder), program)
+            return self._by_casadi(model, Path(folder) / "program.nl", program)
 
-    def _by_casadi(self, model: Any, file: Path, objective_scale: float) -> _Report:
+    def _by_casadi(self, model: Any, file: Path, program: Program | None) -> _Report:
         from pyomo.repn.plugins.nl_writer import NLWriter
 
         with file.open("w", newline="") as stream:
@@ -117,21 +117,24 @@ class Pyomo(IpoptRoute):
         x = ca.SX.sym("x", len(read.x))
         f, g = ca.Function("read", [ca.vertcat(*read.x)], [read.f, ca.vertcat(ca.MX(0, 1), *read.g)])(x)
         arguments = {"x0": read.x_init, "lbx": read.x_lb, "ubx": read.x_ub, "lbg": read.g_lb, "ubg": read.g_ub}
+        objective_scale = 1.0 if program is None else program.objective_scale
         problem = Problem(model.name, {"x": x, "f": f, "g": g}, arguments, objective_scale=objective_scale)
-        end = run("ipopt", with_split_jacobian(problem), {"ipopt": self.settings(), "no_nlp_grad": True}, self.options)
+        end = run(
+            "ipopt", with_split_jacobian(problem), {"ipopt": self.settings(program), "no_nlp_grad": True}, self.options
+        )
         for variable, value in zip(written.variables, end.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         multipliers = dict(zip(written.constraints, end.multipliers, strict=True))
         return _Report(end.status, end.iterations, end.history, multipliers)
 
-    def _by_executable(self, model: Any, executable: str, folder: Path) -> _Report:
+    def _by_executable(self, model: Any, executable: str, folder: Path, program: Program | None) -> _Report:
         from pyomo.common.errors import ApplicationError
 
         pyomo = require_pyomo()
         if borrowed := model.component("dual") is None:
             model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
         try:
-            results = self._call(model, executable, folder)
+            results = self._call(model, executable, folder, program)
             if len(results.solution):
                 # Pyomo loads no point from a failed solve, and warns of an unfinished one. The residuals will judge.
                 results.solver.status = pyomo.SolverStatus.ok
@@ -150,11 +153,11 @@ class Pyomo(IpoptRoute):
         status = message.title().replace(" ", "_") or str(results.solver.termination_condition)
         return _Report(status, max(len(rows) - 1, 0), history, multipliers)
 
-    def _call(self, model: Any, executable: str, folder: Path) -> Any:
+    def _call(self, model: Any, executable: str, folder: Path, program: Program | None) -> Any:
         # Naming a file of options keeps a stray ipopt.opt from being read.
         (folder / "empty.opt").touch()
         # Another build may lack MUMPS, and its log is the only record of the iterations.
-        settings = {name: value for name, value in self.settings().items() if not name.startswith("mumps")}
+        settings = {name: value for name, value in self.settings(program).items() if not name.startswith("mumps")}
         settings |= {"option_file_name": str(folder / "empty.opt"), "print_level": 5, **self.options}
         solver = require_pyomo().SolverFactory("ipopt", executable=executable)
         shown = bool(self.options.get("print_level"))
@@ -169,7 +172,7 @@ class Pyomo(IpoptRoute):
         trial.minimize(trial.variables("x", 1) ** 2)
         try:
             with LoggingIntercept(module="pyomo"):
-                self._call(trial.to_pyomo(), executable, folder)
+                self._call(trial.to_pyomo(), executable, folder, None)
         except ApplicationError:
             return False
         return True

@@ -4,7 +4,9 @@ import itertools
 
 import markets
 import numpy as np
+import pandas as pd
 import pytest
+from programs import IPOPT_ROUTES
 
 import mpecdemand as md
 
@@ -68,6 +70,16 @@ def test_steep_equations_at_a_bound_converge(most):
     result = md.fit(model, md.MPEC(steps=1))
     assert result.converged
     assert result.solution.active().label.tolist() == ["rho"]
+    assert result.objective == pytest.approx(md.fit(model, md.NestedFixedPoint(steps=1)).objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("route", ["atoms", "cyipopt"])
+def test_a_long_first_step_does_not_lose_the_shares(route):
+    table = pd.read_csv(pytest.importorskip("pyblp").data.BLP_PRODUCTS_LOCATION).query("market_ids < 1979")
+    terms = {"linear": "1 + prices + hpwt + air + mpd + space", "random": "1 + air + hpwt"}
+    model = md.Model(md.Data(table, product="car_ids"), integration=md.Quadrature(3), **terms)
+    result = md.fit(model, md.MPEC(steps=1), solver=IPOPT_ROUTES[route]())
+    assert result.converged
     assert result.objective == pytest.approx(md.fit(model, md.NestedFixedPoint(steps=1)).objective, rel=1e-6)
 
 

@@ -82,6 +82,12 @@ class Program:
             raise InputError(f"The program has no '{name}'. {suggestion(name, [*self.definitions, *self._symbols])}")
         return self.definitions[name][0] if name in self.definitions else self._symbols[name]
 
+    @property
+    def most_violation(self) -> float | None:
+        """The sum of violations that a solver's step may reach. Log shares that stray further may never come back."""
+        rows = sum(call.atom.output_sizes[0] for call in self.calls if isinstance(call.atom, LogShares))
+        return max(10.0, 0.1 * rows) if rows else None
+
     def __contains__(self, name: str) -> bool:
         return name in self.definitions or name in self._symbols
 
