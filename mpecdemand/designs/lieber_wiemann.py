@@ -26,12 +26,14 @@ class LieberWiemann(Design):
     Args:
         consumers: The number of consumers in each market.
         random: False for the logit of Table 1, or True for the random coefficients of Table 2.
+        random_price: Whether the price coefficient is among the random ones, as the paper's text says.
         markets: The number of markets.
         products: The number of products in each.
     """
 
     consumers: int = 500
     random: bool = False
+    random_price: bool = True
     markets: int = 50
     products: int = 5
 
@@ -45,7 +47,8 @@ class LieberWiemann(Design):
 
         # The estimators integrate with the very draws that made the data.
         rule = MonteCarlo(DRAWS, seed=int(generator.integers(2**31)))
-        tastes = rule.nodes(len(SIGMAS))[0] * list(SIGMAS.values()) if self.random else np.zeros((1, len(SIGMAS)))
+        sigmas = dict(list(SIGMAS.items())[: self.random * (4 + self.random_price)])
+        tastes = np.pad(rule.nodes(len(sigmas))[0] * list(sigmas.values()), [(0, 0), (0, len(MEANS) - len(sigmas))])
         odds = np.exp(x @ (tastes + list(MEANS.values())).T + xi[..., None])
         odds = np.concatenate([odds, np.ones_like(odds[:, :1])], axis=1)
         probabilities = (odds / odds.sum(axis=1, keepdims=True)).mean(axis=2)
@@ -57,11 +60,11 @@ class LieberWiemann(Design):
             | {name: x[..., k].ravel() for k, name in enumerate(MEANS) if k}
             | {f"demand_instruments{k}": column for k, column in enumerate(_excluded_instruments(w, z))}
         )
-        tastes_of = {"random": TERMS, "integration": rule} if self.random else {}
+        random = (TERMS if self.random_price else TERMS.removesuffix(" + prices")) if self.random else None
         observed = Data(table, quantity="quantity", size=self.consumers)
         exact = Data(table.assign(shares=probabilities[:, :-1].ravel()), size=self.consumers)
-        model, infeasible = (Model(data, linear=TERMS, **tastes_of) for data in (observed, exact))
-        return Sample(model, pd.Series(MEANS | (SIGMAS if self.random else {})), {"model": infeasible})
+        model, infeasible = (Model(data, linear=TERMS, random=random, integration=rule) for data in (observed, exact))
+        return Sample(model, pd.Series(MEANS | sigmas), {"model": infeasible})
 
 
 def _excluded_instruments(w: np.ndarray, z: np.ndarray) -> np.ndarray:

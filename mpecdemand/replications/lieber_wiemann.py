@@ -1,6 +1,7 @@
 """Tables 1 and 2 of Lieber and Wiemann: the error in the price coefficient as markets get more consumers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mpecdemand.designs.base import Sample
@@ -41,7 +42,7 @@ def on_true_shares(sample: Sample, fit: Callable[..., Any]) -> Any:
     return fit(sample.latent["model"], MPEC(steps=1))
 
 
-def _cell(consumers: int, printed: str, random: bool) -> Cell:
+def _cell(consumers: int, printed: str, design: LieberWiemann) -> Cell:
     estimators: dict[str, Any] = {
         "True shares": on_true_shares,
         "Zeros dropped": MPEC(steps=1, zeros="drop"),
@@ -53,17 +54,35 @@ def _cell(consumers: int, printed: str, random: bool) -> Cell:
         Target(error, label, "prices", "median_absolute_error", label)
         for error, label in zip(errors, estimators, strict=True)
     ]
-    design = LieberWiemann(consumers=consumers, random=random)
+    design = replace(design, consumers=consumers)
     return Cell(f"n = {consumers}", design, estimators, targets, sample_measures={"zeros": share_of_zeros})
 
 
-STUDIES = [
-    Study(
-        name=f"lieber-wiemann-2025-table-{number}",
+def _study(name: str, model: str, table: dict[int, str], design: LieberWiemann, *notes: str) -> Study:
+    return Study(
+        name=f"lieber-wiemann-2025-{name}",
         title=f"the error in the price coefficient, {model}",
         citation=EZMPEC.citation,
-        cells=[_cell(consumers, printed, random=table is TABLE_2) for consumers, printed in table.items()],
-        notes=NOTES,
+        cells=[_cell(consumers, printed, design) for consumers, printed in table.items()],
+        notes=(*NOTES, *notes),
     )
-    for number, table, model in ((1, TABLE_1, "in the logit"), (2, TABLE_2, "with five random coefficients"))
+
+
+STUDIES = [
+    _study("table-1", "in the logit", TABLE_1, LieberWiemann()),
+    _study(
+        "table-2",
+        "with five random coefficients",
+        TABLE_2,
+        LieberWiemann(random=True),
+        "The design as written has fewer zeros than the paper prints. See lieber-wiemann-2025-table-2-fixed-price.",
+    ),
+    _study(
+        "table-2-fixed-price",
+        "with four random coefficients",
+        TABLE_2,
+        LieberWiemann(random=True, random_price=False),
+        "This is not the design as written: here all consumers have the same price coefficient. It is a diagnosis of "
+        "why Table 2 differs, chosen because it gives the paper's shares of zeros.",
+    ),
 ]
