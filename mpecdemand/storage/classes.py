@@ -20,6 +20,8 @@ from mpecdemand.storage.changes import RENAMED, UPGRADES, NewerFileError
 
 # What `Model._prepare` computes again.
 DERIVED = ("demand", "absorbed_linear", "_absorbed_instruments")
+# These use results, and define no part of one, so the search for a class that has moved passes them by.
+FRONT_ENDS = ("mpecdemand.cli", "mpecdemand.replications", "mpecdemand.report")
 
 
 def can_save(kind: type) -> bool:
@@ -131,6 +133,6 @@ def _all_modules() -> list[ModuleType]:
 
 def _modules_under(package: ModuleType) -> Iterator[ModuleType]:
     for entry in pkgutil.iter_modules(getattr(package, "__path__", []), f"{package.__name__}."):
-        if _is_ours(entry.name) and (module := _imported(entry.name)) is not None:
+        if _is_ours(entry.name) and entry.name not in FRONT_ENDS and (module := _imported(entry.name)) is not None:
             yield module
             yield from _modules_under(module)
