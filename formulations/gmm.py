@@ -68,41 +68,58 @@ def infer(
     model: Model, basis: Array, beta: Array, theta: Array, xi: Array, slopes: Array, efficient: bool
 ) -> Inference:
     """Return the inference at an estimate, given the derivative of delta in theta as `slopes`."""
-    parameters, regular = model.parameters, regular_parameters(model, beta, theta)
-    covariance = np.full((len(parameters), len(parameters)), np.nan)
+    regular = regular_parameters(model, beta, theta)
     if not (np.isfinite(xi).all() and np.isfinite(slopes).all()):
-        return Inference(covariance, None, ("The shares cannot be inverted at these parameters. Try another start.",))
-    scale, names = parameters.scale[regular], np.array(parameters.names)[regular]
-    G, g = (basis.T @ np.hstack([-model.linear.values, slopes]))[:, regular] * scale, basis.T @ xi
+        unknown = np.full((len(regular), len(regular)), np.nan)
+        return Inference(unknown, None, ("The shares cannot be inverted at these parameters. Try another start.",))
+    G = (basis.T @ np.hstack([-model.linear.values, slopes]))[:, regular] * model.parameters.scale[regular]
+    g = basis.T @ xi
+    covariance, failures = sandwich(model, regular, G, g, contributions(model, basis * xi[:, None]))
+    root = np.eye(len(g)) if efficient else whitening(model, basis, xi)
+    return Inference(covariance, j_test(model, G, g, root, efficient), failures)
+
+
+def sandwich(
+    model: Model, regular: Array, G: Array, g: Array, parts: Array, further: Array | None = None
+) -> tuple[Array, tuple[str, ...]]:
+    """Return the parameters' covariance, and any reason to doubt that the estimate is a strict minimum.
+
+    G is the Jacobian of the weighted moments g in the `regular` parameters, over their scales. The first moments sum
+    the rows of `parts`. Any others are independent of them, with the covariance `further`.
+    """
+    scale, names = model.parameters.scale[regular], np.array(model.parameters.names)[regular]
     left, strengths, right = np.linalg.svd(G, full_matrices=False)
     identified = strengths > 1e-10 * strengths.max(initial=0)
-    influence = right[identified].T / strengths[identified] @ left[:, identified].T
-    errors = contributions(model, basis * xi[:, None]) @ influence.T * scale
-    covariance[np.ix_(regular, regular)] = errors.T @ errors
+    influence = scale[:, None] * (right[identified].T / strengths[identified] @ left[:, identified].T)
+    of_first, of_others = np.hsplit(influence, [parts.shape[1]])
+    errors = parts @ of_first.T
+    variance = errors.T @ errors + (0 if further is None else of_others @ further @ of_others.T)
+    # On a plateau the gradient is small far from any optimum, but the Gauss-Newton step is not.
+    unsettled = np.abs(influence @ g) > np.maximum(0.01 * np.sqrt(np.diag(variance)), 1e-5 * scale)
 
     failures = []
     if (flat := np.abs(right[~identified]).max(axis=0, initial=0) > 1e-4).any():
-        at = np.flatnonzero(regular)[flat]
-        covariance[at] = covariance[:, at] = np.nan
+        variance[flat] = variance[:, flat] = np.nan
         failures.append(f"The moments do not identify {listing(names[flat])} here. Fix one, or try another start.")
-    # On a plateau the gradient is small far from any optimum, but the Gauss-Newton step is not.
-    remaining = np.abs(influence @ g) * scale
-    if (unsettled := remaining > np.maximum(0.01 * np.linalg.norm(errors, axis=0), 1e-5 * scale)).any():
+    if unsettled.any():
         failures.append(
             f"The first-order conditions call for a further step in {listing(names[unsettled])}: the objective is flat "
-            "here, or the moments have no root. Try other starts, or stronger instruments."
+            "here, or the moments have no root. Try other starts, or more informative moments."
         )
-    return Inference(covariance, _j_test(model, basis, xi, G, efficient), tuple(failures))
+    covariance = np.full((len(regular), len(regular)), np.nan)
+    covariance[np.ix_(regular, regular)] = variance
+    return covariance, tuple(failures)
 
 
-def _j_test(model: Model, basis: Array, xi: Array, G: Array, efficient: bool) -> ChiSquaredTest | None:
-    """The efficient objective. After one step, its minimum over the linearised moments has the same distribution."""
-    g, df = basis.T @ xi, len(G) - G.shape[1]
-    if len(G) <= model.parameters.free.sum():
+def j_test(model: Model, G: Array, g: Array, root: Array | None, efficient: bool) -> ChiSquaredTest | None:
+    """Test the overidentifying restrictions. `root` whitens the moments, and is None if their covariance is singular.
+
+    The statistic is the efficient objective. After one step, its minimum over the linearised moments has the same
+    distribution.
+    """
+    if root is None or len(G) <= model.parameters.free.sum():
         return None
+    g, G, df = root.T @ g, root.T @ G, len(G) - G.shape[1]
     if not efficient:
-        if (root := whitening(model, basis, xi)) is None:
-            return None
-        g, G = root.T @ g, root.T @ G
         g = g - G @ np.linalg.lstsq(G, g)[0]
     return ChiSquaredTest(float(g @ g), df, float(chdtrc(df, g @ g)))
