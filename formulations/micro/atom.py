@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.atom import Atom, Pattern
-from mpecdemand.algebra.definitions import _nested_odds, symbolic_coefficients
+from mpecdemand.algebra.definitions import nested_odds, symbolic_coefficients
 from mpecdemand.algebra.shares import LogShares
 from mpecdemand.arrays import Array, stacked
 from mpecdemand.demand.logit import Logit
@@ -97,7 +97,7 @@ class MicroSums(Atom):
                 coefficients = symbolic_coefficients(self.system, theta, chunk.draws.values[first : first + count])
                 utility = ca.repmat(delta[rows.tolist()], 1, count) + ca.mtimes(chunk.x[place, :-1], coefficients)
                 nests = chunk.nests
-                odds = ca.exp(utility) if nests is None else _nested_odds(utility, nests[place, :-1], theta[-1])
+                odds = ca.exp(utility) if nests is None else nested_odds(utility, nests[place, :-1], theta[-1])
                 P = ca.vertcat(odds, ca.SX.ones(1, count)) / ca.repmat(1 + ca.sum1(odds), len(rows) + 1, 1)
                 total += ca.sum2(ca.mtimes(x[place], P) * z[place, :, :count])
         return total / self._units

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from formulaic.parser.types import Factor, Term
 
-from mpecdemand.arrays import Array, ranks_within
+from mpecdemand.arrays import Array
 from mpecdemand.data.ids import match_ids
 from mpecdemand.data.people import Agents
 from mpecdemand.errors import InputError, listing, suggestion
@@ -110,24 +110,8 @@ def read_moments(model: Model, moments: Sequence[MicroMoment] | None) -> Columns
     return Columns(tuple(moments), np.column_stack(x), np.column_stack(b), z, d, np.column_stack(pooled))
 
 
-def agent_of_draws(model: Model) -> Array:
-    """Return the row of the agents table behind each of the model's draws. Those of dropped markets get row zero."""
-    agents, demographics, draws = _agents(model), model.tastes.demographics.values, model.draws
-    if model.tastes.dimensions and "nodes0" in agents.table.columns:
-        order = np.argsort(agents.market_of, kind="stable")
-    else:
-        order = np.lexsort([agents.weights, *demographics.T[::-1], agents.market_of])
-    kept = np.unique(model.input_data.market_of[model.input_rows])
-    order, counts = order[np.isin(agents.market_of[order], kept)], np.bincount(agents.market_of)[kept]
-    agent_of, used = np.zeros(len(draws.weights), int), draws.starts.repeat(draws.counts) + ranks_within(draws.counts)
-    agent_of[used] = order.repeat((draws.counts // counts).repeat(counts))
-    if not np.array_equal(demographics[agent_of[used]], draws.values[used, model.tastes.dimensions : -1]):
-        raise AssertionError("The draws are not in the order that micro moments assume.")
-    return agent_of
-
-
-def _agents(model: Model) -> Agents:
-    """The draws keep the agents of every input market, even after rows are dropped."""
+def input_agents(model: Model) -> Agents:
+    """Return the agents of every input market, which the draws keep even after rows are dropped."""
     assert model.input_data.agents is not None
     return model.input_data.agents
 
@@ -139,7 +123,7 @@ def _of_interactions(model: Model) -> Columns:
     moments = tuple(MicroMoment(tastes.names[p].removeprefix("pi[").removesuffix("]")) for p in own)
     x = np.pad(tastes.characteristics.values[:, tastes.characteristic_of[own]], [(0, 1), (0, 0)])
     z = tuple(tastes.demographics.select(np.arange(len(tastes.demographics)) == demographic[p]) for p in own)
-    everyone = build_terms([ONE], _agents(model).table, "agents")
+    everyone = build_terms([ONE], input_agents(model).table, "agents")
     pooled = np.ones((len(model.data.markets), len(own)), bool)
     return Columns(moments, x, np.ones_like(x), z, (everyone,) * len(own), pooled)
 
@@ -179,7 +163,7 @@ def _single_term(formula: Any, argument: str) -> Term:
 
 def _halves(model: Model, term: Term, moment: MicroMoment) -> tuple[Term, Term]:
     """Separate a term's characteristics from its demographics."""
-    products, agents = model.data.products, _agents(model).table
+    products, agents = model.data.products, input_agents(model).table
     halves: tuple[list[Factor], list[Factor]] = ([], [])
     for factor in term.factors:
         names = sources_of(Term([factor]), products) | sources_of(Term([factor]), agents)
@@ -200,7 +184,7 @@ def _halves(model: Model, term: Term, moment: MicroMoment) -> tuple[Term, Term]:
 
 
 def _column(model: Model, term: Term, role: str, moment: MicroMoment) -> Terms:
-    built = build_terms([term], model.input_data.products if role == "products" else _agents(model).table, role)
+    built = build_terms([term], model.input_data.products if role == "products" else input_agents(model).table, role)
     if len(built) != 1:
         raise InputError(
             f"'{term}' in {moment.label} gives {len(built)} columns. Write a moment for each category, with a "

@@ -20,8 +20,8 @@ from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, MOST_CACHED_ENTRIES
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.micro.choices import LogitSums, sums
-from mpecdemand.formulations.micro.moments import Columns, agent_of_draws
-from mpecdemand.model.draws import Draws
+from mpecdemand.formulations.micro.moments import Columns, input_agents
+from mpecdemand.model.draws import Draws, agent_of_draws
 from mpecdemand.model.integration import default_rule
 from mpecdemand.model.model import Model
 from mpecdemand.threads import map_threads
@@ -149,7 +149,8 @@ class Population:
                 f"Importance weights do not describe those who buy nothing, so they cannot give "
                 f"{listing(np.array(columns.labels)[everyone])}. Use moments with `buyers`."
             )
-        agent_of = agent_of_draws(model)
+        kept = np.unique(model.input_data.market_of[model.input_rows])
+        agent_of = agent_of_draws(model.draws, input_agents(model), model.tastes.demographics.values, kept)
         self._z, self._d = (np.stack([t.values[agent_of, 0] for t in terms]) for terms in (columns.z, columns.d))
         self.blocks += [partial(self._agents, number) for number in range(len(model.demand.chunks))]
         self.entries += int((model.demand.products + 1) @ model.draws.counts)

@@ -15,7 +15,7 @@ def symbolic_log_shares(system: DemandSystem, theta: ca.SX, delta: ca.SX) -> tup
         people, weights = draws.values[first : first + count], draws.weights[first : first + count]
         mu = ca.mtimes(tastes.characteristics.values[rows], symbolic_coefficients(system, theta, people))
         utility = ca.repmat(delta[rows.tolist()], 1, int(count)) + mu
-        odds = ca.exp(utility) if system.nest_of is None else _nested_odds(utility, system.nest_of[rows], theta[-1])
+        odds = ca.exp(utility) if system.nest_of is None else nested_odds(utility, system.nest_of[rows], theta[-1])
         no_purchase = 1 / (1 + ca.sum1(odds))
         inside[rows.tolist()] = ca.log(ca.mtimes(odds, no_purchase.T * weights))
         outside[market] = ca.log(ca.dot(no_purchase.T, weights) + round(1 - weights.sum(), 13))
@@ -33,7 +33,7 @@ def symbolic_coefficients(system: DemandSystem, theta: ca.SX, people: np.ndarray
     return coefficients
 
 
-def _nested_odds(utility: ca.SX, nests: np.ndarray, rho: ca.SX) -> ca.SX:
+def nested_odds(utility: ca.SX, nests: np.ndarray, rho: ca.SX) -> ca.SX:
     """Return each product's probability relative to the outside good's."""
     odds = ca.exp(utility / (1 - rho))
     for nest in np.unique(nests):

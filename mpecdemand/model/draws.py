@@ -40,7 +40,7 @@ def build_draws(
 ) -> Draws:
     """Combine the agents' demographics with their own nodes, or with those of the rule."""
     if agents is not None and dimensions and (nodes := _supplied_nodes(agents, dimensions)) is not None:
-        order = np.argsort(agents.market_of, kind="stable")
+        order = _order(agents, dimensions, demographics)
         values, counts = np.hstack([nodes, demographics])[order], np.bincount(agents.market_of)
         return _by_market(values, agents.weights[order], counts, "the agents' nodes", symmetric=False)
     rule = rule or default_rule(dimensions)
@@ -50,6 +50,27 @@ def build_draws(
         values = np.column_stack([nodes, np.ones(len(nodes))])
         return Draws(values, weights, starts, counts, str(rule), isinstance(rule, Quadrature))
     return _agents_with_rule(dimensions, rule, agents, demographics)
+
+
+def agent_of_draws(draws: Draws, agents: Agents, demographics: Array, markets: Array) -> Array:
+    """Return the row of the agents table behind each draw.
+
+    `agents` and `demographics` are those that the draws were built from, and `markets` the ones that the draws have
+    kept. The draws of other markets get row zero.
+    """
+    order = _order(agents, draws.values.shape[1] - demographics.shape[1] - 1, demographics)
+    order, counts = order[np.isin(agents.market_of[order], markets)], np.bincount(agents.market_of)[markets]
+    agent_of, used = np.zeros(len(draws.weights), int), draws.starts.repeat(draws.counts) + ranks_within(draws.counts)
+    agent_of[used] = order.repeat((draws.counts // counts).repeat(counts))
+    return agent_of
+
+
+def _order(agents: Agents, dimensions: int, demographics: Array) -> Array:
+    """The order of the agents among the draws, where the copies of each are consecutive."""
+    if dimensions and "nodes0" in agents.table.columns:
+        return np.argsort(agents.market_of, kind="stable")
+    # Sorting makes the pairing of agents with a rule's nodes independent of the table's order.
+    return np.lexsort([agents.weights, *demographics.T[::-1], agents.market_of])
 
 
 def _supplied_nodes(agents: Agents, dimensions: int) -> Array | None:
@@ -66,9 +87,7 @@ def _supplied_nodes(agents: Agents, dimensions: int) -> Array | None:
 
 
 def _agents_with_rule(dimensions: int, rule: Integration, agents: Agents, demographics: Array) -> Draws:
-    # Sorting makes the pairing of agents with nodes independent of the table's order.
-    order = np.lexsort([agents.weights, *demographics.T[::-1], agents.market_of])
-    counts = np.bincount(agents.market_of)
+    order, counts = _order(agents, dimensions, demographics), np.bincount(agents.market_of)
     if crossed := (dimensions == 0 or int(counts.max()) * rule.size(dimensions) <= MOST_CROSSED):
         nodes, weights = rule.nodes(dimensions)
         copies = np.full(len(counts), len(weights))
