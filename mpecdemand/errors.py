@@ -23,6 +23,11 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
     return f"{shown} and {hidden:,} more" if hidden else shown
 
 
+def counted(number: int, noun: str) -> str:
+    """Write a number with its noun: "1 row", "2,000 rows"."""
+    return f"{number:,} {noun}{'s' * int(number != 1)}"
+
+
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """Propose the nearest known name, or list the known ones."""
     by_lower_case = {str(candidate).lower(): candidate for candidate in known}
@@ -48,3 +53,10 @@ def require_probability(argument: str, value: Any) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
     if not isinstance(value, int | float) or not 0 < value < 1:
         raise InputError(f"{argument} must be a number strictly between 0 and 1, not {value!r}.")
+
+
+def require_seed_and_jobs(seed: Any, jobs: Any) -> None:
+    """Refuse a bad value of the two arguments that every random or parallel computation takes."""
+    require_count("seed", seed, least=0)
+    if isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (int(jobs) >= 1 or jobs == -1):
+        raise InputError(f"jobs must be a whole number of at least 1, or -1 for every core, not {jobs!r}.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.errors import InputError, require_count
+from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
 from mpecdemand.formulations.base import Formulation, zero_sigmas
 from mpecdemand.formulations.mpec import MPEC
 from mpecdemand.interrupts import interruptible
@@ -43,9 +43,7 @@ def fit(
         if not isinstance(value, kind):
             raise InputError(f"fit needs a {kind.__name__.lower()} such as {example}, not {value!r}.")
     require_count("starts", starts)
-    require_count("seed", seed, least=0)
-    if jobs != -1:
-        require_count("jobs (other than -1)", jobs)
+    require_seed_and_jobs(seed, jobs)
     if not len(model.parameters):
         raise InputError("The model has no parameters. Add terms to `linear` or `random`.")
     with interruptible(), single_threaded_blas():

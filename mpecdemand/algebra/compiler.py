@@ -103,11 +103,6 @@ class NLP:
             variables = {name: self._values[name].copy() for name in self.variable_slices}
             return variables | {name: outer.value().copy() for name, outer in definitions.items()}
 
-    def outputs_of(self, call: Call, x: Array) -> Array:
-        """Return the value of one of `calls`."""
-        with self._at(x, "definitions"):
-            return stacked([self._values[symbol.name()] for symbol in call.outputs])
-
     def _outer(self, expression: ca.MX) -> Outer:
         return Outer(expression, self._values, self.program.constants)
 

@@ -9,7 +9,7 @@ from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.formulas import MOST_LISTED, Writer
 from mpecdemand.algebra.notation import Latex, Text
 from mpecdemand.algebra.program import Block, Program
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, counted, listing
 
 WIDTH = 100
 
@@ -75,13 +75,9 @@ def _size(program: Program) -> str:
     except InputError as error:
         return str(error)
     return (
-        f"Size: {_count(variables, 'variable')}, {_count(constraints, 'constraint')}, {_count(jacobian, 'non-zero')} "
-        f"in the Jacobian and {hessian:,} in the Hessian."
+        f"Size: {counted(variables, 'variable')}, {counted(constraints, 'constraint')}, "
+        f"{counted(jacobian, 'non-zero')} in the Jacobian and {hessian:,} in the Hessian."
     )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _sections(writer: Writer) -> dict[str, list[Line]]:
@@ -106,7 +102,7 @@ def _sections(writer: Writer) -> dict[str, list[Line]]:
 
 
 def _members(block: Block) -> str:
-    count = _count(len(block.labels), "variable")
+    count = counted(len(block.labels), "variable")
     return f"{count}: {listing(block.labels, 3)}" if isinstance(block.labels[0], str) else count
 
 

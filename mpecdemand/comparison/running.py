@@ -10,7 +10,7 @@ import numpy as np
 
 from mpecdemand.comparison.columns import Column
 from mpecdemand.comparison.comparison import Comparison
-from mpecdemand.errors import InputError, require_count
+from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
 from mpecdemand.estimation import fit
 from mpecdemand.formulations.base import Formulation
 from mpecdemand.model.model import Model
@@ -50,9 +50,7 @@ def compare(
     # A mistake that every column would repeat is raised once.
     model.starting_at(start)
     require_count("starts", starts)
-    require_count("seed", seed, least=0)
-    if jobs != -1:
-        require_count("jobs (other than -1)", jobs)
+    require_seed_and_jobs(seed, jobs)
     tasks = [
         (label if isinstance(entry, Outcome) or len(routes) == 1 else f"{label} / {route}", entry, solver)
         for label, entry in entries

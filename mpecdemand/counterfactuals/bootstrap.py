@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, SolveError, require_count, require_probability
+from mpecdemand.errors import InputError, SolveError, require_count, require_probability, require_seed_and_jobs
 from mpecdemand.model.parameters import Parameters
 from mpecdemand.parallel import run_all
 from mpecdemand.results.caveats import ResultWarning, warn
@@ -33,9 +33,7 @@ def bootstrap(
     if not callable(statistic):
         raise InputError("`statistic` must be a function of a result, such as lambda r: r.markups().mean().")
     require_probability("level", level)
-    require_count("seed", seed, least=0)
-    if jobs != -1:
-        require_count("jobs (other than -1)", jobs)
+    require_seed_and_jobs(seed, jobs)
     parameters = _parameter_draws(result, draws, seed)
     estimate = _flattened(statistic(result))
     if len(parameters) * len(estimate) > MOST_VALUES:

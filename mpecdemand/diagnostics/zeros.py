@@ -1,6 +1,5 @@
 """Where a table's zero sales are, and how long its tail of slow sellers is (Gandhi, Lu and Shi 2023, section 2)."""
 
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +12,7 @@ from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError, listing
 from mpecdemand.escaping import escape_plot
 from mpecdemand.model.model import Model
+from mpecdemand.wrapping import wrapped
 
 COUNT_EDGES = (0, 1, 2, 4, 9, 99, 999, np.inf)
 COUNT_LABELS = ("0", "1", "2", "3 to 4", "5 to 9", "10 to 99", "100 to 999", "1,000 or more")
@@ -58,7 +58,7 @@ class ZeroDiagnosis:
         percent = "{:.1%}".format
         tail = self.long_tail.reset_index().set_axis([self.unit.capitalize(), "Rows", "Of rows", "Of sales"], axis=1)
         table = tail.to_string(index=False, formatters=[str, "{:,}".format, percent, percent], na_rep="-", col_space=10)
-        notes = [textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent=" " * 6) for note in self.notes]
+        notes = [wrapped(note, "Note: ") for note in self.notes]
         return "\n\n".join(filter(None, ["\n".join(lines), table, "\n".join(notes)]))
 
     def plot(self, ax: Any = None) -> Any:

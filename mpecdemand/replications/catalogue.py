@@ -1,18 +1,15 @@
 """Every study that the package can replicate."""
 
-from importlib import import_module
-from importlib.util import find_spec
-
 from mpecdemand.errors import InputError, suggestion
+from mpecdemand.replications import bugni_horowitz_zhang, gandhi_lu_shi_2013, gandhi_lu_shi_2023, grieco, lieber_wiemann
 from mpecdemand.replications.study import Study
 
-PAPERS = ("lieber_wiemann", "gandhi_lu_shi_2023", "gandhi_lu_shi_2013", "bugni_horowitz_zhang", "grieco")
+PAPERS = (lieber_wiemann, gandhi_lu_shi_2023, gandhi_lu_shi_2013, bugni_horowitz_zhang, grieco)
 
 
 def studies() -> dict[str, Study]:
     """Return the studies by name."""
-    modules = [import_module(f"{__package__}.{paper}") for paper in PAPERS if find_spec(f"{__package__}.{paper}")]
-    return {study.name: study for module in modules for study in module.STUDIES}
+    return {study.name: study for paper in PAPERS for study in paper.STUDIES}
 
 
 def find_study(name: str) -> Study:

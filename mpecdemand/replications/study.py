@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 
 from mpecdemand.designs.base import Design
-from mpecdemand.errors import InputError, require_count, suggestion
+from mpecdemand.errors import InputError, require_count, require_seed_and_jobs, suggestion
 from mpecdemand.replications.table import Line, Table
 from mpecdemand.simulation import Figure, MonteCarloResult, monte_carlo
 from mpecdemand.simulation.experiment import Estimator, Measure, SampleMeasure
@@ -125,7 +125,7 @@ class Study:
         """
         replications = self.replications if replications is None else replications
         require_count("replications", replications)
-        require_count("seed", seed, least=0)
+        require_seed_and_jobs(seed, jobs)
         lines, failures = [], []
         for cell in self._select(cells):
             file = None if checkpoint is None else Path(checkpoint, self.name, _file_name(cell.name, seed))

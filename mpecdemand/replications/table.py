@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from mpecdemand.results.summary import WIDTH
 from mpecdemand.simulation import Figure
+from mpecdemand.wrapping import WIDTH
 
 SIGNIFICANCE = 0.01
 HEADINGS = ("Cell", "Figure", "Paper", "Ours", "Error", "Samples", "")

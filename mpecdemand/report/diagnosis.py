@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,8 +13,7 @@ from mpecdemand.data import Data
 from mpecdemand.diagnostics.zeros import ZeroDiagnosis, diagnose_zeros
 from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.model.model import Model
-
-WIDTH = 100
+from mpecdemand.wrapping import wrapped
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Diagnosis:
                 stopped.setdefault(reason, []).append(verdict.name)
         sections.append(f"These apply, judged on {self.basis}:\n{_aligned(suited, '  ') or '  None.'}")
         if stopped:
-            reasons = (f"  {', '.join(names)}\n{_wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
+            reasons = (f"  {', '.join(names)}\n{wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
             sections.append("These need something more:\n" + "\n".join(reasons))
         return "\n\n".join(sections)
 
@@ -108,8 +106,4 @@ def _spread(values: Array) -> str:
 
 def _aligned(pairs: tuple[tuple[str, str], ...] | list[tuple[str, str]], indent: str = "") -> str:
     width = max((len(label) for label, _ in pairs), default=0) + 2
-    return "\n".join(_wrapped(text, f"{indent}{label:<{width}}") for label, text in pairs)
-
-
-def _wrapped(text: str, lead: str) -> str:
-    return textwrap.fill(text, WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
+    return "\n".join(wrapped(text, f"{indent}{label:<{width}}") for label, text in pairs)

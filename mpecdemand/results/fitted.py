@@ -105,11 +105,6 @@ class FittedDemand:
             return False
         return np.allclose(there, here, rtol=1e-8, atol=0)
 
-    def price_responses(self, chunk: Chunk) -> Array:
-        """Differentiate each good's log share in each product's price, (M, J + 1, J)."""
-        point = self.point(chunk)
-        return point.responses(self.marginal_utility(self.price)(point))
-
     def elasticities(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
         """Return a market's elasticities: of the row's share, in the column's price or other attribute."""
         name = self.price if wrt is None else wrt

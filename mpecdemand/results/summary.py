@@ -1,6 +1,5 @@
 """The printed summary: evidence of convergence first, then the estimates, then what to know about them."""
 
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,11 +9,11 @@ import pandas as pd
 from mpecdemand.errors import listing
 from mpecdemand.evidence import Evidence
 from mpecdemand.model.model import Model
+from mpecdemand.wrapping import wrapped
 
 if TYPE_CHECKING:
     from mpecdemand.results.result import Result
 
-WIDTH = 100
 HEADINGS = {
     "estimate": "Estimate",
     "std_error": "Std. error",
@@ -44,10 +43,10 @@ def layout(
     indent = max(len(label) for label, _ in facts) + 2
     sections = [
         head,
-        [_wrapped(text, f"{label:<{indent}}") for label, text in facts],
+        [wrapped(text, f"{label:<{indent}}") for label, text in facts],
         [format_table(table)],
-        [_wrapped(note, "Note: ") for note in notes],
-        [_wrapped(citation, "Cite: ")] if citation else [],
+        [wrapped(note, "Note: ") for note in notes],
+        [wrapped(citation, "Cite: ")] if citation else [],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
@@ -61,8 +60,8 @@ def convergence_lines(converged: bool, solves: Sequence[Evidence], failures: Ite
             f"{solve.program}:{verdict} {solve.iterations} iterations, infeasibility {solve.infeasibility:.0e}, "
             f"stationarity {solve.stationarity:.0e} ({solve.variables:,} variables, {solve.constraints:,} constraints)"
         )
-        lines.append(_wrapped(text, "  ", 120))
-    return lines + [_wrapped(failure, "  ") for failure in failures]
+        lines.append(wrapped(text, "  ", 120))
+    return lines + [wrapped(failure, "  ") for failure in failures]
 
 
 def model_facts(model: Model) -> list[tuple[str, str]]:
@@ -82,7 +81,3 @@ def model_facts(model: Model) -> list[tuple[str, str]]:
 def format_table(table: pd.DataFrame) -> str:
     """Return a table of numbers as aligned text, with a dash for a missing value."""
     return str(table.rename_axis(None).to_string(float_format="{:.5g}".format, na_rep="-", col_space=12))
-
-
-def _wrapped(text: str, lead: str, width: int = WIDTH) -> str:
-    return textwrap.fill(text, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
