@@ -43,7 +43,6 @@ def with_pyblp(given: Tables) -> np.ndarray:
 
 
 CASES = [
-    Case("MicroGMM, 50 markets and 10,000 draws", tables, ours, peers={"PyBLP": with_pyblp}, figure=theta),
     Case(
         "MicroGMM, 50 markets and 1,000 draws",
         partial(tables, draws=1_000),

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,7 @@ def _measure(inputs: Callable[[], Any], run: Callable[[Any], Any], figure: Any, 
 
     # Neither side is charged for its imports.
     _ = md.fit, md.Data
+    import_module("casadi").has_nlpsol("ipopt")
     given = inputs()
     before, times, peak = _peak_megabytes(), [], 0.0
     while sum(times) < ENOUGH_SECONDS and len(times) < MOST_REPEATS:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 T = TypeVar("T")
 
@@ -56,9 +56,20 @@ def single_threaded_blas() -> Iterator[None]:
         yield
 
 
+class _CasadiBLAS(threadpoolctl.OpenBLASController):
+    """The copy of OpenBLAS under IPOPT, which has a name of its own."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _controller() -> threadpoolctl.ThreadpoolController:
+    import casadi
+
+    # A controller sees only the libraries that are loaded when it is made.
+    casadi.has_nlpsol("ipopt")
+    threadpoolctl.register(_CasadiBLAS)
+    return threadpoolctl.ThreadpoolController()
 
 
 @cache
