@@ -64,17 +64,24 @@ def require_enough_clusters(model: Model, steps: int) -> None:
         )
 
 
+def fits_exactly(model: Model) -> bool:
+    """Whether the parameters and fixed effects use up every row, so that xi is zero whatever the data."""
+    return len(model.data) <= int(model.parameters.free.sum()) + max(map(len, model.effects.levels), default=0)
+
+
 def infer(
     model: Model, basis: Array, beta: Array, theta: Array, xi: Array, slopes: Array, efficient: bool
 ) -> Inference:
     """Return the inference at an estimate, given the derivative of delta in theta as `slopes`."""
     regular = regular_parameters(model, beta, theta)
+    unknown = np.full((len(regular), len(regular)), np.nan)
     if not (np.isfinite(xi).all() and np.isfinite(slopes).all()):
-        unknown = np.full((len(regular), len(regular)), np.nan)
         return Inference(unknown, None, ("The shares cannot be inverted at these parameters. Try another start.",))
     G = (basis.T @ np.hstack([-model.linear.values, slopes]))[:, regular] * model.parameters.scale[regular]
     g = basis.T @ xi
     covariance, failures = sandwich(model, regular, G, g, contributions(model, basis * xi[:, None]))
+    if fits_exactly(model):
+        return Inference(unknown, None, failures)
     root = np.eye(len(g)) if efficient else whitening(model, basis, xi)
     return Inference(covariance, j_test(model, G, g, root, efficient), failures)
 

@@ -63,10 +63,11 @@ class GMM(Formulation):
         delta, slopes = model.demand.invert(theta, shares, start=solution["delta"])
         inference = gmm.infer(model, basis, beta, theta, model.xi(delta, beta), slopes, efficient)
         clusters = model.arguments["clusters"]
+        exact = ["The parameters fit every row exactly, so there are no standard errors."] * gmm.fits_exactly(model)
         return self.result(
             model,
             solution,
-            notes=(*sample.notes, *best.notes),
+            notes=(*sample.notes, *best.notes, *exact),
             solves=tuple(solves),
             failures=inference.failures if solution.converged else (),
             details=(("Std. errors", f"clustered by {clusters}" if clusters else "robust to heteroskedasticity"),),
