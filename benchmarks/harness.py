@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,7 @@ def _measure(inputs: Callable[[], Any], run: Callable[[Any], Any], figure: Any, 
     _ = md.fit, md.Data
     import_module("casadi").has_nlpsol("ipopt")
     given = inputs()
+    _forget_peak()
     before, times, peak = _peak_megabytes(), [], 0.0
     while sum(times) < ENOUGH_SECONDS and len(times) < MOST_REPEATS:
         answer = None
@@ -93,5 +95,14 @@ def _measure(inputs: Callable[[], Any], run: Callable[[Any], Any], figure: Any, 
     return Measurement(float(np.median(times)), times[0], peak, peak - before, answer, outside)
 
 
+def _forget_peak() -> None:
+    """Leave out what simulating the inputs took. Only Linux can."""
+    if sys.platform == "linux":
+        Path("/proc/self/clear_refs").write_text("5")
+
+
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    # On Linux, getrusage would include the parent's peak.
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
