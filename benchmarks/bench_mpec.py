@@ -102,7 +102,7 @@ def ours(problem: Problem, formulation: Any = md.MPEC) -> md.Result:
     return md.fit(model, formulation(steps=1), start=start)
 
 
-def peer(problem: Problem, method: str = "bfgs", options: Any = None, inner: Any = None, processes: int = 1) -> Any:
+def peer(problem: Problem, method: str = "bfgs", options: Any = None, inner: Any = None) -> Any:
     absorb = problem.absorb and f"C({problem.absorb})"
     formulations = [pyblp.Formulation(problem.linear, absorb=absorb)]
     if not problem.characteristics:
@@ -115,19 +115,13 @@ def peer(problem: Problem, method: str = "bfgs", options: Any = None, inner: Any
         problem.agents,
         problem.nodes and pyblp.Integration("product", problem.nodes),
     )
-    solve = partial(
-        declared.solve,
+    results = declared.solve(
         np.diag(problem.sigma),
         problem.pi,
         method="1s",
         optimization=pyblp.Optimization(method, options or {"gtol": 1e-5}),
         **(inner or {}),
     )
-    if processes == 1:
-        results = solve()
-    else:
-        with pyblp.parallel(processes):
-            results = solve()
     return np.array([results.objective.item(), results.beta_se[results.beta_labels.index("prices"), 0]])
 
 
@@ -135,21 +129,24 @@ def objective_and_price_error(result: md.Result) -> Any:
     return np.array([result.objective, result.std_errors["prices"]])
 
 
-def tuned_peer(problem: Problem, processes: int) -> Any:
-    """PyBLP with the fastest settings found that still reach the optimum."""
-    inner = {"iteration": pyblp.Iteration("squarem", {"atol": 1e-10}), "fp_type": "nonlinear"}
-    return peer(problem, "bfgs", {"gtol": 1e-3}, inner | {"check_optimality": "gradient"}, processes)
+def tuned_peer(problem: Problem, newton: bool) -> Any:
+    """The fastest settings found that still reach the optimum. PyBLP's own parallelism was slower on two cores."""
+    if newton:
+        method, inner = "l-bfgs-b", {"iteration": pyblp.Iteration("lm", {"xtol": 1e-10}, compute_jacobian=True)}
+    else:
+        method, inner = "bfgs", {"iteration": pyblp.Iteration("squarem", {"atol": 1e-10}), "fp_type": "nonlinear"}
+    return peer(problem, method, {"gtol": 1e-3}, inner | {"check_optimality": "gradient"})
 
 
-def case(name: str, inputs: Any, processes: int, **arguments: Any) -> Case:
-    peers = {"PyBLP (BFGS, 1e-5)": peer, "PyBLP (tuned)": partial(tuned_peer, processes=processes)}
+def case(name: str, inputs: Any, newton: bool = False, **arguments: Any) -> Case:
+    peers = {"PyBLP (BFGS, 1e-5)": peer, "PyBLP (tuned)": partial(tuned_peer, newton=newton)}
     return Case(name, inputs, ours, peers, objective_and_price_error, tolerance=1e-3, **arguments)
 
 
 CASES = [
-    case("MPEC: cereal", cereal, 1),
-    case("MPEC: 100 markets x 25 products x 200 draws", partial(simulated, 100), 2, larger=partial(simulated, 1000)),
-    case("MPEC: automobiles", automobiles, 1),
+    case("MPEC: cereal", cereal),
+    case("MPEC: 100 markets x 25 products x 200 draws", partial(simulated, 100), True, larger=partial(simulated, 1000)),
+    case("MPEC: automobiles", automobiles),
     Case(
         "NestedFixedPoint: 100 markets x 25 products x 200 draws",
         partial(simulated, 100),
