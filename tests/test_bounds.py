@@ -135,6 +135,16 @@ def test_bounds_remove_the_bias_of_dropping_zeros():
     assert "cubes of x with r up to 50" in repr(result)
 
 
+def test_market_effects_do_not_turn_the_estimate_into_least_squares():
+    """Crossed with the markets, the cubes would hold a row or two each, and so instrument the price with itself."""
+    table = markets.products(markets=600, xi=0.8, consumers=10**7)
+    model = markets.model(table, instruments="z0", absorb="market_ids")
+    default, crossed = (md.fit(model, md.Bounds(bootstrap=0, **options)) for options in ({}, {"interact": True}))
+    assert default.params["prices"] == pytest.approx(md.fit(model).params["prices"], abs=0.1)
+    assert crossed.params["prices"] > -1
+    assert ["towards least squares" in str(result.notes) for result in (default, crossed)] == [False, True]
+
+
 def test_fixed_and_bounded_parameters_are_respected():
     table = sales()
     value, (x, prices) = Direct(markets.model(table)).profile(held=-2)
@@ -153,6 +163,13 @@ def test_order_and_units_do_not_matter():
     assert fit(markets.model(other, instruments="z0")).params.to_numpy() == pytest.approx(
         expected * [1, 1, 1e-4], rel=1e-6
     )
+
+
+@pytest.mark.parametrize("clusters", [None, "store"])
+def test_standard_errors_ignore_the_order_of_the_rows(clusters):
+    table = sales(1).assign(store=lambda t: t.market_ids % 20)
+    first, second = (fit(markets.model(rows, clusters=clusters), bootstrap=5) for rows in (table, table[::-1]))
+    assert first.std_errors.to_numpy() == pytest.approx(second.std_errors.to_numpy(), rel=1e-5)
 
 
 @pytest.mark.parametrize("form", ["nested", "constrained"])
@@ -214,7 +231,7 @@ def test_each_replication_minimises_its_own_resample(kind, form):
     model = markets.model(sales(2, sigma=0.8 * (kind == "random"), consumers=400), **MODELS[kind])
     result = fit(model, form=form, bootstrap=3)
     for number, draw in enumerate(result._draws):
-        copies = bootstrap.resample(model.data.market_of, 0, number)
+        copies = bootstrap.resample(model.data.products.market_ids.to_numpy(), 0, number)
         per_market = pd.Series(copies).groupby(model.data.market_of)
         assert per_market.first().sum() == 60
         assert (per_market.nunique() == 1).all()

@@ -79,6 +79,13 @@ def test_the_model_gives_the_defaults():
     assert len(model_cubes(model, "", "")) == 1
 
 
+def test_only_coarse_instruments_are_crossed_by_default():
+    table = markets.products(markets=10, most=30, fewest=30)
+    cubes = model_cubes(markets.model(table), "z0", "market_ids + nest + product_ids")
+    assert cubes.description.endswith("crossed with indicators of nest, beside indicators of market_ids, product_ids")
+    assert sorted(cubes.counts[cubes.r == 0]) == [10] * 30 + [30] * 10
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

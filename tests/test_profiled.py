@@ -129,6 +129,16 @@ def test_ends_are_where_a_direct_statistic_meets_its_critical_value(table, aggre
         assert direct.statistic({position: end}) == approx(direct.critical({position: end}, **resampling), rel=0.01)
 
 
+def test_blocks_follow_numbers_within_text_ids(table):
+    weeks = table.assign(market_ids="week " + table.market_ids.astype(str))
+    numbered, named, in_order = (
+        fit(markets.model(rows), parameters="prices", block=4, **CUBES)
+        for rows in (table, weeks, weeks.iloc[np.argsort(table.market_ids)])
+    )
+    assert named.conf_int().to_numpy() == approx(numbered.conf_int().to_numpy())
+    assert ["order in time" in str(result.notes) for result in (numbered, named, in_order)] == [False, True, False]
+
+
 def test_sparse_and_dense_criteria_agree(table, monkeypatch):
     model, found = markets.model(table, absorb="product_ids"), []
     for share in 0, 2:

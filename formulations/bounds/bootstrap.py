@@ -16,6 +16,7 @@ from mpecdemand.formulations.bounds.descent import descend
 from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import constrained, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
+from mpecdemand.formulations.units import independent_units
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 
@@ -71,16 +72,9 @@ def percentiles(ends: Array, level: float) -> Array:
 
 def sampling_units(model: Model) -> tuple[Array, str]:
     """Return what is drawn for each row: its market, or its cluster where clusters hold whole markets."""
-    unit_of, kind, clusters = model.data.market_of, "markets", model.arguments["clusters"]
-    if model.cluster_of is not None:
-        pairs = len(np.unique(unit_of * (model.cluster_of.max() + 1) + model.cluster_of))
-        if pairs == unit_of.max() + 1:
-            unit_of, kind = model.cluster_of, f"clusters of '{clusters}'"
-        elif pairs > model.cluster_of.max() + 1:
-            raise InputError(
-                f"The bootstrap of Bounds draws whole markets, and the clusters of '{clusters}' cut across them. "
-                "Cluster by a group of markets, such as the store, or pass bootstrap=0."
-            )
+    unit_of = independent_units(model, "The bootstrap of Bounds", "pass bootstrap=0")
+    are_markets = unit_of.max() + 1 == len(model.data.markets)
+    kind = "markets" if are_markets else f"clusters of '{model.arguments['clusters']}'"
     if unit_of.max() < 1:
         raise InputError(f"The bootstrap draws {kind}, and there is only one. Add more, or pass bootstrap=0.")
     return unit_of, kind

@@ -13,6 +13,8 @@ from mpecdemand.search import Best
 FEW_UNITS = FEW_ROWS = 20
 # The default bounds are this far apart at seven sales.
 WIDE_GAP = 0.25
+# The usual floor on a first-stage F, whose inverse is about the share of least squares' bias that remains.
+WEAK = 10
 
 
 def require_binary(model: Model, iota_upper: float) -> None:
@@ -88,6 +90,7 @@ def assumption_notes(moments: Moments, iota_upper: float) -> list[str]:
                 f"The effects of {name} have only {rows:.1f} rows each. The bounds hold on average over many rows, so "
                 "such effects can bias the estimates towards zero. Consider coarser ones."
             )
+    notes += _strength_notes(moments)
     if iota_upper < 0.5:
         notes.append(f"iota_upper={iota_upper:g} is below 0.5, so the upper bound fails for most products that sell.")
     if model.nest_of is not None:
@@ -98,6 +101,25 @@ def assumption_notes(moments: Moments, iota_upper: float) -> list[str]:
                 "that every nest has a share well above zero, so consider wider nests."
             )
     return notes
+
+
+def _strength_notes(moments: Moments) -> list[str]:
+    """Compare each endogenous regressor's squared sums over the cubes with what its rows would give as mere noise."""
+    model, cubes = moments.model, moments.cubes
+    wanted = model.endogenous & model.beta.free
+    if not wanted.any():
+        return []
+    regressors = model.absorbed_linear * model.beta.scale
+    endogenous, exogenous = regressors[:, wanted], regressors[:, ~model.endogenous & model.beta.free]
+    own = endogenous - exogenous @ np.linalg.lstsq(exogenous, endogenous)[0]
+    strengths = cubes.weights @ cubes.sums(own) ** 2 / (cubes.weights @ cubes.sums(own**2))
+    if not (weak := strengths < WEAK).any():
+        return []
+    return [
+        f"The cubes are weak instruments for {listing(np.array(model.beta.names)[wanted][weak])}: they explain only "
+        f"{strengths.min():.2g} times what noise would. That biases the estimates towards least squares, and the "
+        "standard errors do not show it. Compare with larger cubes, as from interact=False, or with ProfiledBounds."
+    ]
 
 
 def range_notes(model: Model, ranges: Array, flat: Array) -> list[str]:

@@ -36,8 +36,10 @@ class Bounds(Formulation):
         continuous: The instruments that are cut into cubes: a formula, or "" for none. By default, the model's
             exogenous regressors and excluded instruments that have more than ten values.
         discrete: The instruments whose values are marked by indicators. By default, the others and the fixed effects.
-        r_max: The finest cubes cut each side into 2 r_max parts. By default they average ten rows, with r_max up to 50.
-        interact: Cross the cubes with each discrete instrument. Otherwise its indicators stand beside them.
+        r_max: The finest cubes cut each side into 2 r_max parts. By default they average ten rows, or 200 beside fixed
+            effects that they are not crossed with by default, and r_max is at most 50.
+        interact: Cross the cubes with each discrete instrument. Otherwise its indicators stand beside them. By
+            default it is crossed if its values average 20 rows or more and do not each lie within one market.
         projections: 1 cuts each continuous instrument alone, and 2 each pair too. By default, up to two instruments
             are cut jointly, up to six get 2, and more get 1.
         iota_lower: What the lower bound adds to sales. It must be below the least expected sales of any row.
@@ -52,7 +54,7 @@ class Bounds(Formulation):
     continuous: str | None = None
     discrete: str | None = None
     r_max: int | None = None
-    interact: bool = True
+    interact: bool | None = None
     projections: int | None = None
     iota_lower: float = IOTA_LOWER
     iota_upper: float = IOTA_UPPER
@@ -72,7 +74,7 @@ class Bounds(Formulation):
         for name in ("r_max", "projections"):
             if (value := getattr(self, name)) is not None:
                 require_count(name, value)
-        require_choice("interact", self.interact, [True, False])
+        require_choice("interact", self.interact, [None, True, False])
         check_shifts(self.iota_lower, self.iota_upper)
         require_choice("link", self.link, ["logit", "probit"])
         require_choice("form", self.form, [None, *FORMS])

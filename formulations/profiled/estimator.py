@@ -17,9 +17,10 @@ from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
 from mpecdemand.formulations.profiled.inequalities import inequalities
 from mpecdemand.formulations.profiled.program import declare
-from mpecdemand.formulations.profiled.resamples import Resamples, independent_units, shrinking_bootstrap, subsampling
+from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
 from mpecdemand.formulations.profiled.space import Space, space_around
 from mpecdemand.formulations.profiled.statistic import Profile
+from mpecdemand.formulations.units import independent_units, label_ranks
 from mpecdemand.inference.intervals import Interval
 from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.model import Model
@@ -62,7 +63,7 @@ class ProfiledBounds(Formulation):
     continuous: str | None = None
     discrete: str | None = None
     r_max: int | None = None
-    interact: bool = True
+    interact: bool | None = None
     projections: int | None = None
 
     citation: ClassVar[str] = (
@@ -80,7 +81,7 @@ class ProfiledBounds(Formulation):
             require_probability("epsilon", self.epsilon)
         require_choice("aggregation", self.aggregation, ["mean", "sum"])
         require_choice("critical", self.critical, ["bootstrap", "subsampling"])
-        require_choice("interact", self.interact, [True, False])
+        require_choice("interact", self.interact, [None, True, False])
         require_count("draws, at this level,", self.draws, least=int(np.ceil(1 / (1 - self.level) - 1e-9)))
         require_count("block", self.block)
         if not isinstance(self.shrinkage, Real) or not 0 < self.shrinkage < np.inf:
@@ -112,6 +113,7 @@ class ProfiledBounds(Formulation):
         intervals, limiting = _intervals(
             quantities, partial(_interval, criteria, space, self.level, x), moments, search
         )
+        notes = *moments.inequalities.notes, *best.notes, *_limit_notes(model, space, limiting)
         return SetResult(
             method=repr(self),
             citation=self.citation,
@@ -119,7 +121,7 @@ class ProfiledBounds(Formulation):
             objective=solution.objective,
             solves=(solution.evidence,),
             solution=solution,
-            notes=(*moments.inequalities.notes, *best.notes, *_limit_notes(model, space, limiting)),
+            notes=(*notes, *_order_notes(model, self.block)),
             details=self._details(moments, resamples),
             level=self.level,
             quantities=quantities,
@@ -137,7 +139,8 @@ class ProfiledBounds(Formulation):
             projections=self.projections,
         )
         row_weights = 1 / data.product_counts[data.market_of] if self.aggregation == "mean" else np.ones(len(data))
-        return Moments.of(bounds, cubes, independent_units(model), row_weights)
+        unit_of = independent_units(model, "ProfiledBounds", "use `block` for dependence over time")
+        return Moments.of(bounds, cubes, unit_of, row_weights)
 
     def _resamples(self, units: int, seed: int) -> Resamples:
         if self.critical == "bootstrap":
@@ -209,4 +212,17 @@ def _limit_notes(model: Model, space: Space, limiting: Array) -> list[str]:
     return [
         f"The search kept {listing(ranges)}, and an end that reached those limits is given as infinite. For a finite "
         "one, bound the parameter with Model(bounds=...)."
+    ]
+
+
+def _order_notes(model: Model, block: int) -> list[str]:
+    """Text such as "Feb" or "01/02/2020" does not sort by time, and the wrong blocks give too small a set."""
+    markets = model.data.markets
+    if block == 1 or np.all(np.diff(label_ranks(markets)) > 0):
+        return []
+    if not any(isinstance(part, str) for part in (markets[0] if markets.nlevels > 1 else [markets[0]])):
+        return []
+    return [
+        "Blocks follow the market ids, which are text and sort in another order than the table's. If that is not the "
+        "order in time, the sets can be too narrow: use numbers or dates as ids."
     ]

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError
 from mpecdemand.inference.resampling import bootstrap_counts, run_counts, subsample_counts
-from mpecdemand.model.model import Model
 
 
 @dataclass(frozen=True)
@@ -16,29 +15,6 @@ class Resamples:
 
     weights: Array
     description: str
-
-
-def independent_units(model: Model) -> Array:
-    """Number each row's market in the order of the markets' ids, or its cluster where clusters hold whole markets."""
-    data = model.data
-    try:
-        order = data.markets.argsort()
-    except TypeError:
-        order = data.markets.map(str).argsort()
-    market_of = np.argsort(order)[data.market_of]
-    if model.cluster_of is None:
-        return market_of
-    pairs = np.unique(np.column_stack([market_of, model.cluster_of]), axis=0)
-    if len(pairs) == model.cluster_of.max() + 1:
-        return market_of
-    if len(pairs) > len(order):
-        raise InputError(
-            f"ProfiledBounds resamples whole markets, and the clusters of '{model.arguments['clusters']}' cut across "
-            f"markets {listing(data.markets[order[np.bincount(pairs[:, 0]) > 1]])}. Cluster by a column that is "
-            "constant in each market, or use `block` for dependence over time."
-        )
-    first_market = np.unique(pairs[:, 1], return_index=True)[1]
-    return np.argsort(np.argsort(first_market))[model.cluster_of]
 
 
 def shrinking_bootstrap(units: int, draws: int, block: int, shrinkage: float, seed: int) -> Resamples:

@@ -7,7 +7,7 @@ A row lies in one cube for each r, so the matrix of all g is large. It is held a
 which no g varies, and cells into cubes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -81,8 +81,9 @@ def hypercubes(
     discrete: Mapping[str, Array],
     *,
     r_max: int | None = None,
-    interact: bool = True,
+    interact: bool | Collection[str] = True,
     projections: int | None = None,
+    rows_per_cube: int = ROWS_PER_CUBE,
 ) -> Cubes:
     """Build the cubes that hold at least one row. With no instrument at all, there is one: the constant.
 
@@ -90,25 +91,26 @@ def hypercubes(
         rows: The number of observations, whether products in markets or whole markets.
         continuous: Each continuous instrument's values, by name.
         discrete: Each discrete instrument's values, by name. They are not crossed with one another.
-        r_max: The largest r. By default, the largest up to 50 at which a cube averages ten rows.
-        interact: Cross the cubes with each discrete instrument. Otherwise its indicators stand beside them.
+        r_max: The largest r. By default, the largest up to 50 at which a cube averages `rows_per_cube` rows.
+        interact: Cross the cubes with each discrete instrument, or those named. The others' indicators stand beside.
         projections: 1 cuts each continuous instrument alone, and 2 each pair too. By default, up to two instruments
             are cut jointly, up to six get 2, and more get 1. Their own number, or more, cuts them all jointly.
+        rows_per_cube: See `r_max`.
     """
     for argument, value in (("r_max", r_max), ("projections", projections)):
         if value is not None:
             require_count(argument, value)
     subsets = _projected(list(continuous), projections)
-    codes = [pd.factorize(np.asarray(values), sort=True)[0] for values in discrete.values()]
-    pooled = np.zeros(rows, int)
-    if interact:
-        plan = [(names, groups) for names in subsets or [()] for groups in codes or [pooled]]
-    else:
-        plan = [*((names, pooled) for names in subsets), *(((), groups) for groups in codes)] or [((), pooled)]
+    codes = {name: pd.factorize(np.asarray(values), sort=True)[0] for name, values in discrete.items()}
+    named = interact if isinstance(interact, Collection) else discrete if interact else ()
+    crossed = [name for name in discrete if name in named and subsets]
+    beside, pooled = [name for name in discrete if name not in crossed], np.zeros(rows, int)
+    plan = [(names, groups) for names in subsets for groups in [codes[name] for name in crossed] or [pooled]]
+    plan = [*plan, *(((), codes[name]) for name in beside)] or [((), pooled)]
     points = {names: _unit_cube(rows, {name: continuous[name] for name in names}) for names in {(), *subsets}}
     families, cubes, memberships = [], 0, 0
     for names, groups in plan:
-        families.append(family := _Family(points[names], groups, r_max))
+        families.append(family := _Family(points[names], groups, r_max, rows_per_cube))
         cubes, memberships = cubes + family.most_cubes, memberships + rows + family.memberships
         if memberships > MOST_MEMBERSHIPS:
             raise _too_many(f"The cubes need more than {memberships:,} entries", MOST_MEMBERSHIPS)
@@ -116,18 +118,18 @@ def hypercubes(
             raise _too_many(f"There could be more than {cubes:,} cubes with a row in them", MOST_CUBES)
     distinct = _distinct(_joined([family.cubes() for family in families]))
     largest = [family.r_max for family in families if family.r_max]
-    return replace(distinct, description=_describe(len(distinct), subsets, list(discrete), interact, largest))
+    return replace(distinct, description=_describe(len(distinct), subsets, crossed, beside, largest))
 
 
 class _Family:
     """The cubes of every r over some continuous instruments, crossed with one discrete instrument."""
 
-    def __init__(self, points: Array, groups: Array, r_max: int | None) -> None:
+    def __init__(self, points: Array, groups: Array, r_max: int | None, rows_per_cube: int) -> None:
         self.dimensions, self.levels = points.shape[1], int(groups.max()) + 1
         if not self.dimensions:
             r_max = 0
         elif r_max is None:
-            sides = (len(points) / self.levels / ROWS_PER_CUBE) ** (1 / self.dimensions)
+            sides = (len(points) / self.levels / rows_per_cube) ** (1 / self.dimensions)
             r_max = int(np.clip(sides / 2 + 1e-9, 1, LARGEST_R))
         if r_max**2 > MOST_CUBES:
             raise _too_many(f"r_max={r_max:,} cuts one instrument into {r_max * (r_max + 1):,} cubes", MOST_CUBES)
@@ -219,7 +221,7 @@ def _distinct(cubes: Cubes) -> Cubes:
     return replace(cubes.select(first), weights=np.bincount(kind, cubes.weights))
 
 
-def _describe(cubes: int, subsets: list[tuple[str, ...]], discrete: list[str], interact: bool, rs: list[int]) -> str:
+def _describe(cubes: int, subsets: list[tuple[str, ...]], crossed: list[str], beside: list[str], rs: list[int]) -> str:
     parts = []
     if subsets:
         names = listing(dict.fromkeys(name for subset in subsets for name in subset), 8)
@@ -227,9 +229,11 @@ def _describe(cubes: int, subsets: list[tuple[str, ...]], discrete: list[str], i
         way = "" if len(subsets) == 1 else f" in projections on up to {depth}" if depth > 1 else ", one at a time,"
         reach = f"{min(rs)}" if min(rs) == max(rs) else f"between {min(rs)} and {max(rs)}"
         parts.append(f"cubes of {names}{way} with r up to {reach}")
-    if discrete:
-        parts.append(f"indicators of {listing(discrete, 8)}")
-    return f"{cubes:,} distinct: " + ((", crossed with " if interact else ", beside ").join(parts) or "the constant")
+    if crossed:
+        parts[0] += f", crossed with indicators of {listing(crossed, 8)}"
+    if beside:
+        parts.append(f"indicators of {listing(beside, 8)}")
+    return f"{cubes:,} distinct: " + (", beside ".join(parts) or "the constant")
 
 
 def _too_many(found: str, limit: int) -> InputError:

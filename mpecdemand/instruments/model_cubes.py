@@ -6,12 +6,14 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError
-from mpecdemand.instruments.cubes import Cubes, hypercubes
+from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes, hypercubes
 from mpecdemand.model.model import Model
 from mpecdemand.model.terms import INTERCEPT, ONE, build_terms, parse, sources_of
 
 # An instrument with no more values than this is taken as discrete.
 FEW_VALUES = 10
+# Many small effects can offset the coarse cubes, which leaves the estimate to the finest. So those must be large.
+ROWS_BESIDE_SMALL_EFFECTS = 200
 
 
 def model_cubes(
@@ -20,7 +22,7 @@ def model_cubes(
     discrete: str | None = None,
     *,
     r_max: int | None = None,
-    interact: bool = True,
+    interact: bool | None = None,
     projections: int | None = None,
 ) -> Cubes:
     """Build the cubes of `hypercubes` over a model's rows.
@@ -29,14 +31,34 @@ def model_cubes(
         model: Its exogenous regressors, excluded instruments and fixed effects are the default instruments.
         continuous: A formula, or "" for none. By default, the instruments with more than ten values.
         discrete: A formula such as "product_ids + brand:year", or "" for none. By default, the other instruments.
-        r_max, interact, projections: As in `hypercubes`.
+        interact: Cross the cubes with the discrete instruments. By default, with those whose values have many rows.
+        r_max, projections: As in `hypercubes`.
     """
     cut, cut_columns = _read_continuous(model, continuous)
     marked, marked_columns = _read_discrete(model, discrete)
     if continuous is None or discrete is None:
         many, few = _own_instruments(model, cut_columns | marked_columns)
         cut, marked = many if continuous is None else cut, few if discrete is None else marked
-    return hypercubes(len(model.data), cut, marked, r_max=r_max, interact=interact, projections=projections)
+    crossed = [name for name, values in marked.items() if _is_coarse(model, values)] if interact is None else interact
+    has_small_effects = not interact and not all(_is_coarse(model, codes) for codes in model.effects.codes)
+    rows = ROWS_BESIDE_SMALL_EFFECTS if has_small_effects else ROWS_PER_CUBE
+    return hypercubes(
+        len(model.data), cut, marked, r_max=r_max, interact=crossed, projections=projections, rows_per_cube=rows
+    )
+
+
+def _is_coarse(model: Model, values: Array) -> bool:
+    """Whether a discrete instrument's values have enough rows to be cut into cubes, and are more than markets' parts.
+
+    A cube of few rows does not average out xi, so it pulls the estimate towards least squares, as too many instruments
+    do. Cubes that lie within a market stay that small however many markets there are.
+    """
+    codes, levels = pd.factorize(np.asarray(values))
+    if len(codes) < 2 * ROWS_PER_CUBE * len(levels):
+        return False
+    market = np.empty(len(levels), int)
+    market[codes] = model.data.market_of
+    return len(model.data.markets) == 1 or bool(np.any(market[codes] != model.data.market_of))
 
 
 def _read_continuous(model: Model, formula: str | None) -> tuple[dict[str, Array], set[str]]:
