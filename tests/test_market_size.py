@@ -252,6 +252,41 @@ def test_an_end_at_the_limit_of_the_search_is_infinite():
     assert "limit of the search" in str(result)
 
 
+def test_no_point_that_the_search_accepts_lies_beyond_an_end():
+    table = markets.products(markets=60, most=4, sigma=0.7)
+    model = ragged(table, random="0 + x", integration=md.Quadrature(3), bounds={"sigma[x]": (0, 3)})
+    result = fit(model, radius=0.02)
+    points = np.array(result._sets.confidence.points) * model.parameters.scale
+    ends = np.array([points.min(axis=0), points.max(axis=0)]).T
+    assert result.conf_int().to_numpy() == pytest.approx(ends, abs=1e-3)
+
+
+def test_a_true_model_beyond_the_limit_of_the_search_is_not_rejected():
+    """The demographic is far from zero, so the default search reaches only a fifth of its coefficient."""
+    table, agents = markets.products(markets=200, most=4, xi=0.02), markets.agents(markets=200, each=3)
+    table["z1"] = table.x * table.market_ids.map(agents.groupby("market_ids").income.mean())
+    arguments = {"agents": agents.assign(income=10 + 0.5 * agents.income), "interactions": "x:income"}
+    delta = -1 - 20 * table.x - 1.5 * table.prices + table.xi
+    table["shares"] = ragged(table, **arguments).demand.shares(np.array([2.0]), delta.to_numpy()).inside
+    with pytest.raises(md.SolveError, match=r"still falling.*pi\[x:income\]"):
+        fit(ragged(table, **arguments), radius=0)
+    bounded = fit(ragged(table, **arguments, bounds={"pi[x:income]": (1, 3)}), radius=0, parameters="pi[x:income]")
+    assert bounded.conf_int().lower.item() < 2 < bounded.conf_int().upper.item()
+
+
+def test_the_instrument_functions_of_fixed_effects_ignore_the_order_of_the_rows():
+    table, options = markets.products(markets=90, most=6, fewest=1), md.UnknownMarketSize(radius=0.02)
+    found = [inequalities_of(options, ragged(rows, absorb="product_ids")) for rows in (table, table[::-1])]
+    first, second = (np.sort(each.by_market(np.zeros(len(each.space))).sum(axis=0)) for each in found)
+    assert first == pytest.approx(second)
+
+
+def test_a_solver_that_plays_no_part_is_noted():
+    formulation, model = md.UnknownMarketSize(**NEAR), sample(sigma=0).model
+    results = [md.fit(model, formulation, solver=solver) for solver in (None, md.Ipopt(options={"max_iter": 1}))]
+    assert ["played no part" in str(result.notes) for result in results] == [False, True]
+
+
 def test_a_failed_search_is_an_error(monkeypatch):
     model = sample(markets=60).model
     with monkeypatch.context() as patch:

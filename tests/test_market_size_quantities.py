@@ -62,6 +62,14 @@ def test_a_firm_of_several_products_has_the_logit_markup():
     assert markup[CONFIDENCE].tolist() == pytest.approx([corners.min(), corners.max()], rel=1e-4)
 
 
+def test_a_monopolists_markup_is_unbounded_as_the_outside_share_vanishes():
+    """It is -1 / (b p s0)."""
+    result = fitted(outside=(0, 1))
+    markup, price = result.markups(0, [0], firms=0).iloc[0], first_market(result)[0][0]
+    assert markup["lower"] == pytest.approx(-1 / (result.conf_int().lower["prices"] * price), rel=1e-4)
+    assert markup["upper"] == markup["range_upper"] == np.inf
+
+
 def test_demand_shocks_match_a_grid_and_are_unbounded_at_an_open_end():
     result = fitted(outside=(0.6, 0.999))
     p, t = first_market(result)

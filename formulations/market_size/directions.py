@@ -15,6 +15,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.market_size.outside import Curve
+from mpecdemand.formulations.units import label_ranks
 from mpecdemand.instruments.cubes import hypercubes
 from mpecdemand.model.model import Model
 
@@ -146,7 +147,11 @@ def _instruments(model: Model) -> Array:
             f"UnknownMarketSize searches over every fixed effect, and {len(model.effects.labels):,} are too many. "
             "Absorb fewer."
         )
-    return np.hstack([model.instruments.values[:, _excluded_first(model)], model.effects.dummies.toarray()])
+    columns = [model.instruments.values[:, _excluded_first(model)]]
+    # Only the first few columns are cut, so their order must not be that of the rows.
+    for codes, levels in zip(model.effects.codes, model.effects.levels, strict=True):
+        columns.append(codes[:, None] == np.lexsort([label_ranks(levels), -np.bincount(codes)]))
+    return np.hstack(columns)
 
 
 def _functions(V: sparse.csr_array, instruments: Array, most: int, r_max: int | None) -> sparse.csr_array:

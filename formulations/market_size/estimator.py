@@ -17,6 +17,7 @@ from mpecdemand.formulations.market_size.sets import Sets, inequalities_of
 from mpecdemand.formulations.market_size.summary import describe, notes
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
+from mpecdemand.solvers.ipopt import Ipopt
 
 CRITICAL_VALUES = ("self-normalised", "bootstrap", "two-step")
 
@@ -100,6 +101,7 @@ class UnknownMarketSize(Formulation):
             np.array([getattr(sets, kind).interval(name) for name in sets.names])
             for kind in ("identified", "confidence")
         )
+        unused = f"The sets come from linear programs of their own, so solver={search.solver!r} played no part."
         result = MarketSizeResult(
             method=repr(self),
             citation=self.citation,
@@ -107,7 +109,7 @@ class UnknownMarketSize(Formulation):
             objective=sets.least,
             solves=(),
             details=describe(sets),
-            notes=notes(sets),
+            notes=notes(sets) if search.solver == Ipopt() else (*notes(sets), unused),
             level=self.level,
             quantities=sets.names,
             critical_value=float(sets.inequalities.statistic(sets.confidence.level)),

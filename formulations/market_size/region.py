@@ -1,5 +1,6 @@
 """The search over the whole of a set, which need be neither convex nor connected nor bounded."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, pairwise
@@ -21,6 +22,8 @@ ESCAPE = 2e-3
 NEARLY_REJECTED = 0.5
 MOST_LEAPS = 50
 MOST_KICKS = 4
+# An end is sought again if a point of the set lies this far beyond it.
+OVERTAKEN = 1e-4
 KICK_SIZES = (1.0, 0.4)
 
 
@@ -173,6 +176,21 @@ class Region:
             return EMPTY if self.is_empty else (value, value)
         low, high = self._projection(k)
         return low * space.scale[k], high * space.scale[k]
+
+    def settle(self, names: Iterable[str]) -> "Region":
+        """Find the ends of these parameters, and resume the search for any end that the search for another passed."""
+        for name in names:
+            self.interval(name)
+        self.explore()
+        for _ in range(MOST_LEAPS):
+            before = dict(self._intervals)
+            for k, (low, high) in before.items():
+                low = 0.0 - self._end(k, -1) if min(x[k] for x in self.points) < low - OVERTAKEN else low
+                high = self._end(k, 1) if max(x[k] for x in self.points) > high + OVERTAKEN else high
+                self._intervals[k] = low, high
+            if self._intervals == before:
+                return self
+        raise SolveError("The ends of the set kept moving outwards, so the intervals are unknown.")
 
     def explore(self) -> list[Array]:
         """Return points around the set, having found the ends of theta and of the endogenous coefficients."""

@@ -78,8 +78,11 @@ class MarketSizeResult(SetResult):
         """
         here, labels = self._market(market, products)
         ownership = read_ownership(self.model, firms, None, "A markup without `firms`")
-        markups, slopes = here.markups(ownership.matrix(here.rows[None])[0])
-        return self._table(here, markups, list(labels), labels.index, slopes, list(labels))
+        markups, slopes = here.markups(owned := ownership.matrix(here.rows[None])[0])
+        table = self._table(here, markups, list(labels), labels.index, slopes, list(labels))
+        # A monopolist loses sales only to the outside good, so its markup grows without limit as that share vanishes.
+        is_unbounded = owned.all() and here.inequalities.curve.low[here.position] <= 0
+        return table + 2 * [0, np.inf if is_unbounded else 0]
 
     def shares(self, market: Any, products: Any = None) -> pd.DataFrame:
         """Bound each product's share of the whole market, (1 - s0) t. No parameter enters it."""

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.formulations.market_size.directions import build_moments
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.outside import Curve, outside_limits
@@ -66,7 +66,7 @@ class Sets:
     def identified(self) -> Region:
         """The parameters that come within the tolerance of the least violation."""
         level = self.inequalities.ratio(self.least + self.tolerance)
-        return Region(self.landscape, max(level, self.landscape.least))
+        return Region(self.landscape, max(level, self.landscape.least)).settle(self.names)
 
     @cached_property
     def confidence(self) -> Region:
@@ -77,9 +77,9 @@ class Sets:
         """
         if self.options.critical == "self-normalised":
             return self._region(self.self_normalised, [])
-        value = max(map(self.critical_value, [self.landscape.best, *self._ends(self.identified)]))
+        value = max(map(self.critical_value, [self.landscape.best, *self.identified.ends]))
         region = self._region(value, [])
-        while (largest := max(map(self.critical_value, self._ends(region)), default=0)) > value + SETTLED:
+        while (largest := max(map(self.critical_value, region.ends), default=0)) > value + SETTLED:
             value = largest + SETTLED
             region = self._region(value, region.ends)
         return region
@@ -110,13 +110,23 @@ class Sets:
 
     def _region(self, value: float, known: Iterable[Array]) -> Region:
         level = self.inequalities.ratio(value)
-        inner = self._ends(self.identified) if self.identified.level <= level else []
-        return Region(self.landscape, level, [*inner, *known])
+        inner = self.identified.ends if self.identified.level <= level else []
+        region = Region(self.landscape, level, [*inner, *known])
+        if region.is_empty:
+            self._refuse_rejection_at_a_stop()
+        return region.settle(self.names)
 
-    def _ends(self, region: Region) -> list[Array]:
-        for name in self.names:
-            region.interval(name)
-        return region.ends
+    def _refuse_rejection_at_a_stop(self) -> None:
+        """If the least violation lies where the search stops, parameters beyond it may well be accepted."""
+        space, best = self.inequalities.space, self.landscape.best
+        if len(stopped := np.flatnonzero(space.at_stop(best).any(axis=0) & space.is_theta)):
+            where = listing(
+                f"{space.parameters.names[space.free[k]]} = {best[k] * space.scale[k]:.4g}" for k in stopped
+            )
+            raise SolveError(
+                f"No parameters were accepted, but the statistic was still falling where the search stopped, at "
+                f"{where}. So the sets are unknown. State the parameter space with Model(bounds=...)."
+            )
 
 
 def inequalities_of(options: "UnknownMarketSize", model: Model) -> Inequalities:
