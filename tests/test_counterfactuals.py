@@ -292,6 +292,19 @@ def test_changes_that_the_model_would_ignore_are_refused():
         fitted(linear="1 + x + I(prices / prices.mean())").own_elasticities()
 
 
+def test_a_term_that_reads_other_rows_is_refused_when_all_markets_are_alike():
+    table = markets.products(markets=10, most=3, fewest=3).sort_values(["market_ids", "product_ids"])
+    result = fitted(table.assign(x=1.0 + table.product_ids), linear="1 + I(x / x.max()) + prices")
+    with pytest.raises(md.InputError, match="depend on other rows"):
+        result.own_elasticities("x")
+
+
+def test_the_bootstrap_says_when_an_estimate_cannot_move():
+    result = fitted(bounds={"prices": (None, -4)})
+    with pytest.warns(ResultWarning, match="no standard error for prices"):
+        result.bootstrap(lambda r: r.mean_own_elasticity(), draws=5, jobs=1)
+
+
 def test_the_bootstrap_matches_the_delta_method_where_that_is_exact(free):
     factor = (TABLE.prices * (1 - TABLE.shares)).mean()
     table = free.bootstrap(lambda r: {"elasticity": r.mean_own_elasticity()}, draws=1000, jobs=1)

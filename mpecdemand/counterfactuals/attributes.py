@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, listing
+from mpecdemand.model.rowwise import require_row_by_row
 from mpecdemand.model.terms import Terms
 
 
@@ -21,7 +21,7 @@ class DependentTerms:
         # Bare numeric columns skip the formula machinery, which would dominate a merger's iterations.
         self._plain = all(name in names and table[name].dtype.kind in "iuf" for name in self.terms.names)
         if not self._plain:
-            self._require_row_by_row()
+            require_row_by_row(self.terms, self._table, "their response to a change is not defined")
 
     def values(self, changes: Mapping[str, Array]) -> Array:
         """Return the terms, once these columns are replaced."""
@@ -34,17 +34,6 @@ class DependentTerms:
         if self._plain:
             return np.broadcast_to(np.array(self.terms.names, object) == name, self.terms.values.shape).astype(float)
         return self.terms.slopes(self._table.assign(**changes), name)
-
-    def _require_row_by_row(self) -> None:
-        """A term such as x / x.mean() moves with every row, and would get a wrong slope that looks right."""
-        halves = [self.terms.evaluate(half) for half in (self._table[::2], self._table[1::2]) if len(half)]
-        expected = np.vstack([self.terms.values[::2], self.terms.values[1::2]])
-        agree = np.isclose(np.vstack(halves), expected, rtol=1e-9, atol=1e-9 * np.abs(expected).max(axis=0))
-        if not agree.all():
-            raise InputError(
-                f"The terms {listing(np.array(self.terms.names)[~agree.all(axis=0)])} depend on other rows than their "
-                "own, so their response to a change is not defined. Use center() or scale(), or write the constant out."
-            )
 
 
 def _alone(terms: Terms) -> Terms:

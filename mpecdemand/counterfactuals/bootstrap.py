@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, SolveError, require_count, require_probability, require_seed_and_jobs
+from mpecdemand.errors import InputError, SolveError, listing, require_count, require_probability, require_seed_and_jobs
 from mpecdemand.model.parameters import Parameters
 from mpecdemand.parallel import run_all
 from mpecdemand.results.caveats import ResultWarning, warn
@@ -76,6 +76,11 @@ def _parameter_draws(result: "Result", draws: int | None, seed: int) -> Array:
             "from. Use an estimator that has them, such as MPEC() or Bounds(bootstrap=200)."
         )
     mean, covariance = result.params.to_numpy(), result.covariance.to_numpy()
+    if (held := result.model.parameters.free & np.isnan(np.diag(covariance))).any():
+        warn(
+            f"There is no standard error for {listing(result.params.index[held])}, so every draw keeps the estimate, "
+            "and the intervals leave that uncertainty out."
+        )
     return _normal_draws(result.model.parameters, mean, covariance, draws or USUAL_DRAWS, seed)
 
 
