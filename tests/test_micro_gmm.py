@@ -253,7 +253,11 @@ def test_missing_pieces_are_named(tables):
     cases = [
         (model(products, agents), {}, "needs a sample of consumers"),
         (model(*tables, interactions=None), {}, "Give the model `interactions`"),
-        (model(products, agents, consumers.drop(columns="age")), {}, "consumers table has no column 'age'"),
+        (
+            model(products, agents, consumers.drop(columns="age")),
+            {},
+            "'age' is in the agents table but not in the consumers",
+        ),
         (model(*tables, instruments="z0"), {}, "3 instruments and 2 micro moments"),
         (model(*tables), {"moments": [md.MicroMoment("age", buyers=True)], "conditional": True}, "buyers only"),
         (model(unsold, agents, consumers), {"zeros": "drop"}, "chose products that have no sales"),

@@ -1,23 +1,27 @@
 """How far an estimate would move under finer integration rules (section 7.4)."""
 
-import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from mpecdemand.arrays import Array
+from mpecdemand.data.people import Agents
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.likelihood.inference import Linearised
 from mpecdemand.formulations.likelihood.observations import Observations, draws_by, with_draws
-from mpecdemand.model.draws import Draws
+from mpecdemand.model.draws import Draws, build_draws
 from mpecdemand.model.integration import Integration, Quadrature, Sampling, Sobol, default_rule
 from mpecdemand.model.model import Model
 
 # A bias of this many standard errors lowers the coverage of a 95% interval by one point.
 TOLERABLE_MOVE = 0.3
+# With more of the agents' own nodes in a market, a rule that is clearly finer costs about as much as the fit.
+MOST_OWN_NODES = 2_500
 
 
 def check_integration(
@@ -37,11 +41,12 @@ def check_integration(
             notes.append(
                 f"Integration error matters: with {finer_rule} for the {integrals}, one Newton step moves "
                 f"{linear.names[worst]} by {move[worst]:+.3g}, or {ratios[worst]:.2f} standard errors, and the whole "
-                f"move can be larger. {remedy}"
+                f"move can be larger or smaller. {remedy}"
             )
-    if not lines:
-        return "not made: the agents' own nodes cannot be refined", ()
-    return f"largest step under finer rules, in std. errors: {', '.join(lines)}", tuple(notes)
+    parts = [f"largest step under finer rules, in std. errors: {', '.join(lines)}"] * bool(lines)
+    if market is not None and not any(integrals == "market shares" for integrals, *_ in moves):
+        parts.append("not made for the market shares, which use the agents' own nodes")
+    return "; ".join(parts), tuple(notes)
 
 
 def _moves(observed: Observations, linear: Linearised, market: CountLikelihood | None) -> dict[tuple[str, ...], Array]:
@@ -57,6 +62,8 @@ def _moves(observed: Observations, linear: Linearised, market: CountLikelihood |
         system = with_draws(observed.counted, found[1]).demand
         other = CountLikelihood(system, observed.counts, theta, delta, curvature=False)
         remedy = "Pass that rule, or a finer one, as the model's `integration`."
+        if _has_own_nodes(observed.counted):
+            remedy += " Remove the agents' node columns, which take its place."
         moves["market shares", str(found[0]), remedy] = linear.step(*market.score_changes(other))
     return moves
 
@@ -67,14 +74,32 @@ def _finer(rule: Integration, dimensions: int) -> Integration:
     return replace(rule, n=4 * rule.n) if isinstance(rule, Sampling) else Sobol(4 * rule.size(dimensions))
 
 
+def _has_own_nodes(model: Model) -> bool:
+    return model.data.agents is not None and "nodes0" in model.data.agents.table.columns
+
+
 def _finer_draws(model: Model) -> tuple[Integration, Draws] | None:
-    """Nodes that come with the agents are the user's account of the market, and there is nothing finer."""
-    agents, dimensions = model.data.agents, model.tastes.dimensions
-    if agents is not None and any(re.fullmatch(r"nodes\d+", str(name)) for name in agents.table.columns):
-        return None
+    if _has_own_nodes(model):
+        return _without_own_nodes(model)
+    dimensions = model.tastes.dimensions
     rule = _finer(model.integration or default_rule(dimensions), dimensions)
     if ((draws := draws_by(model, rule)).counts <= model.draws.counts).any():
         # The agents are too many to cross with the rule, and are paired with draws.
         rule = Sobol(4 * int(model.draws.counts.max()))
         draws = draws_by(model, rule)
+    return rule, draws
+
+
+def _without_own_nodes(model: Model) -> tuple[Integration, Draws] | None:
+    """Keep the agents' demographics, and integrate the tastes anew. Importance weights need their own nodes."""
+    agents, dimensions, most = model.data.agents, model.tastes.dimensions, int(model.draws.counts.max())
+    if agents is None or model.data.importance_weights or most > MOST_OWN_NODES:
+        return None
+    people = np.column_stack([agents.market_of, model.tastes.demographics.evaluate(agents.table, "agents")])
+    kinds, kind_of = np.unique(people, axis=0, return_inverse=True)
+    merged = Agents(pd.DataFrame(), kinds[:, 0].astype(int), np.bincount(kind_of, agents.weights))
+    draw = partial(build_draws, len(model.data.markets), dimensions, agents=merged, demographics=kinds[:, 1:])
+    # Only quadrature that is crossed with every kind of agent is symmetric.
+    if not (draws := draw(rule=(rule := _finer(default_rule(dimensions), dimensions)))).symmetric:
+        draws = draw(rule=(rule := Sobol(max(1024, 4 * most))))
     return rule, draws

@@ -17,7 +17,7 @@ from mpecdemand.formulations import gmm
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
 from mpecdemand.formulations.likelihood.accuracy import check_integration
 from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
-from mpecdemand.formulations.likelihood.observations import Observations, unlike_the_agents
+from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.formulations.likelihood.starts import coarser, signs_of_start, starting_point
 from mpecdemand.model.integration import Integration
 from mpecdemand.model.model import Model
@@ -144,7 +144,7 @@ class Likelihood(Formulation):
             "_covariance": np.full((len(model.parameters), len(model.parameters)), np.nan),
             "_delta_errors": np.full(len(model.data), np.nan),
             "details": _details(observed, fitted),
-            "notes": (*observed.notes, *unlike_the_agents(observed), *best.notes),
+            "notes": (*observed.notes, *best.notes),
         }
         if solution.converged:
             try:
@@ -185,7 +185,7 @@ class Likelihood(Formulation):
 
 def _details(observed: Observations, fitted: Fitted) -> tuple[tuple[str, str], ...]:
     model, sample = observed.model, observed.sample
-    consumers = "none sampled"
+    consumers = "none sampled" if model.data.consumers is None else "no sample is used apart from the sales"
     if sample is not None:
         consumers = f"{observed.sampled:,} sampled, in {len(sample.groups):,} of {len(model.data.markets):,} markets"
         consumers += f", integrated by {sample.rule}" * bool(model.tastes.dimensions)

@@ -114,10 +114,11 @@ class Linearised:
         if not (np.all(curvatures > 0) and np.all(variances >= 0) and np.all(delta_variances > 0)):
             return ["The likelihood does not curve down in every direction, so this is no maximum. Try other starts."]
         remaining = np.abs(self.step(self.at.likelihood, moments=self.Z.T @ self.xi))
-        if (unsettled := remaining > np.maximum(0.01 * np.sqrt(variances), 1e-5 * self.scale)).any():
+        # On the way to infinity, as when some group never buys, the step stays long while the standard error explodes.
+        if (unsettled := remaining > np.clip(0.01 * np.sqrt(variances), 1e-5 * self.scale, 0.01 * self.scale)).any():
             return [
                 f"The first-order conditions call for a further step in {listing(self.names[unsettled])}: the "
-                "objective is flat here. Try other starts, or fix a parameter."
+                "objective is flat here, or best at infinity. Try other starts, or fix a parameter."
             ]
         return []
 

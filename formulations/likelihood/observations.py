@@ -13,7 +13,8 @@ from mpecdemand.data.sales import Shares
 from mpecdemand.demand.consumers import ConsumerSample, group_consumers
 from mpecdemand.demand.counts import Counts
 from mpecdemand.demand.system import DemandSystem
-from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.sample import on_consumers, unlike_the_agents
 from mpecdemand.model.draws import Draws, build_draws
 from mpecdemand.model.integration import Integration, Quadrature, Sobol
 from mpecdemand.model.model import Model
@@ -97,37 +98,20 @@ def unsampled_counts(data: Data, method: str) -> Counts:
     return Counts(inside, outside, data.market_totals(inside) + outside, positive_shares(data, *everyone))
 
 
-def consumer_sample(model: Model, rule: Integration | None) -> ConsumerSample | None:
-    """Return the sampled consumers, with `rule`, the model's, or by default the paper's 11 nodes a dimension."""
+def consumer_sample(
+    model: Model, rule: Integration | None, if_selected: str | None = None
+) -> tuple[ConsumerSample | None, list[str]]:
+    """Return the sampled consumers, and notes on how they differ from the agents.
+
+    Their rule is `rule`, the model's, or by default the paper's 11 nodes a dimension.
+    """
     consumers, demographics = model.data.consumers, model.tastes.demographics
     if consumers is None or not len(consumers.table):
-        return None
-    for name in sorted(set().union(*demographics.sources) - set(consumers.table.columns)):
-        raise InputError(
-            f"The demographic '{name}' is in the agents table but not in the consumers table. Add it there, or remove "
-            f"it from `interactions`. {suggestion(name, consumers.table.columns)}"
-        )
-    values = demographics.evaluate(consumers.table, "consumers")
+        return None, []
+    values = on_consumers(model, demographics)
     rule = rule or model.integration or (Quadrature(11) if model.tastes.dimensions <= 3 else Sobol(1024))
     groups = group_consumers(model.demand, consumers.market_of, consumers.chosen_row, values)
-    return ConsumerSample(model.demand, groups, rule)
-
-
-def unlike_the_agents(observed: Observations) -> list[str]:
-    """Warn of demographics whose spread around the agents' mean suggests other units in the sample."""
-    sample, draws, tastes = observed.sample, observed.model.draws, observed.model.tastes
-    if sample is None or not len(tastes.demographics):
-        return []
-    population, weights = draws.values[:, tastes.dimensions : -1], np.abs(draws.weights) / np.abs(draws.weights).sum()
-    values = np.vstack([group.demographics for group in sample.groups])
-    counts, mean = np.concatenate([group.counts for group in sample.groups]), weights @ population
-    ours, theirs = np.sqrt(counts @ (values - mean) ** 2 / counts.sum()), np.sqrt(weights @ (population - mean) ** 2)
-    return [
-        f"The demographic '{name}' is typically {a:.3g} from the agents' mean among the consumers, and {b:.3g} among "
-        "the agents. Check that both tables use the same units and centring."
-        for name, a, b in zip(tastes.demographics.names, ours, theirs, strict=True)
-        if b > 0 and not 0.2 * b < a < 3 * b
-    ]
+    return ConsumerSample(model.demand, groups, rule), unlike_the_agents(model, demographics, values, if_selected)
 
 
 def outside_the_sample(model: Model, sampling: str | None) -> Model:
@@ -184,5 +168,15 @@ def mixed_data(
     model: Model, rule: Integration | None, sampling: str | None, method: str, notes: tuple[str, ...]
 ) -> Observations:
     """Return the sample, and the counts of the consumers outside it."""
-    counts, sample = unsampled_counts(model.data, method), consumer_sample(model, rule)
-    return Observations(model, outside_the_sample(model, sampling), sample, counts, counts.shares, notes)
+    data, counted = model.data, outside_the_sample(model, sampling)
+    if not len(model.tastes.demographics):
+        # Such choices are shares again. Under a rule of their own, its error would pass for evidence on theta.
+        everyone = all_choices(data, method)
+        counts = Counts(*everyone, data.sizes(method), positive_shares(data, *everyone))
+        return Observations(model, model, None, counts, counts.shares, notes)
+    # A sample of buyers is selected on choice, and need not look like the agents.
+    may_be_random = sampling is None and sampled_choices(data)[1].any()
+    advice = "Selection on choice does no harm, but selection on demographics biases the estimates without `sampling`."
+    sample, doubts = consumer_sample(model, rule, advice if may_be_random else None)
+    counts = unsampled_counts(data, method)
+    return Observations(model, counted, sample, counts, counts.shares, (*notes, *doubts))

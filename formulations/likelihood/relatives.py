@@ -23,6 +23,7 @@ from mpecdemand.formulations.likelihood.observations import (
 )
 from mpecdemand.formulations.likelihood.terms import consumer_term, define_beta, market_term, objective_scale, regress
 from mpecdemand.formulations.likelihood.zeros import without_zeros
+from mpecdemand.formulations.sample import unlike_the_sales
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 
@@ -118,7 +119,8 @@ class ShareConstrained(TwoStage):
         model, notes = without_zeros(model, *all_choices(model.data, name), self.zeros, name)
         self.require_sample(model)
         counts = Counts(*all_choices(model.data, name), model.data.sizes(name), model.data.shares(name))
-        return Observations(model, model, consumer_sample(model, self.integration), counts, counts.shares, notes)
+        sample, doubts = consumer_sample(model, self.integration)
+        return Observations(model, model, sample, counts, counts.shares, (*notes, *doubts))
 
     def expand(self, observed: Observations, fitted: Fitted) -> tuple[Estimate, CountLikelihood | None]:
         """Return the Lagrangian around the estimate, and the information in the shares."""
@@ -167,10 +169,15 @@ class MixedLogit(TwoStage):
                 f"No sampled consumer chose the outside good ({model.data.outside!r}), so the sample is selected on "
                 "choice and MixedLogit cannot use it. Use CLEER, MDLE or ShareConstrained."
             )
+        selected = unlike_the_sales(
+            model.data,
+            "If the sample is selected on choice, these estimates are biased: use CLEER, MDLE or ShareConstrained.",
+        )
         model, notes = without_zeros(model, inside, outside, self.zeros, "MixedLogit", "no sampled consumer")
         self.require_sample(model)
         shares = positive_shares(model.data, *sampled_choices(model.data))
-        return Observations(model, model, consumer_sample(model, self.integration), None, shares, notes)
+        sample, doubts = consumer_sample(model, self.integration)
+        return Observations(model, model, sample, None, shares, (*notes, *doubts, *selected))
 
     def expand(self, observed: Observations, fitted: Fitted) -> tuple[Estimate, CountLikelihood | None]:
         """Return the sample's log-likelihood around the estimate."""

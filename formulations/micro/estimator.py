@@ -17,6 +17,7 @@ from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, SolveError, listing, require_choice
 from mpecdemand.formulations import gmm
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
+from mpecdemand.formulations.likelihood.observations import all_choices
 from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
 from mpecdemand.formulations.micro.inference import Weights, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
@@ -120,12 +121,16 @@ class MicroGMM(Formulation):
 
     def _prepare(self, model: Model) -> tuple[Population, tuple[str, ...]]:
         sample = treat_zeros(model, self.zeros, "MicroGMM")
-        if self.zeros == "drop" and any(moment.value is None for moment in self.moments or [MicroMoment("1")]):
-            _require_choices_kept(model)
+        if any(moment.value is None for moment in self.moments or [MicroMoment("1")]):
+            if self.zeros == "drop":
+                _require_choices_kept(model)
+            if self._sizes(model) is not None:
+                _require_part_of_sales(model)
         columns = read_moments(sample.model, self.moments)
         _require_identification(sample.model, len(columns))
         gmm.require_enough_clusters(sample.model, self.steps)
-        return Population(sample.model, sample.shares, columns, self.conditional), sample.notes
+        population = Population(sample.model, sample.shares, columns, self.conditional)
+        return population, (*sample.notes, *population.notes)
 
     def _sizes(self, model: Model) -> Array | None:
         return None if self.exact_shares else model.data.sales.sizes
@@ -207,3 +212,10 @@ def _require_choices_kept(model: Model) -> None:
             f"The consumers in {rows(consumers.table, lost)} chose products that have no sales, which zeros='drop' "
             "removes. Correct the sales or the choices."
         )
+
+
+def _require_part_of_sales(model: Model) -> None:
+    try:
+        all_choices(model.data, "MicroGMM")
+    except InputError as error:
+        raise InputError(f"{error} If `size` is not a number of people, pass exact_shares=True.") from None

@@ -21,6 +21,7 @@ from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, MOST_CACHED_ENTRIE
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.micro.choices import LogitSums, sums
 from mpecdemand.formulations.micro.moments import Columns, input_agents
+from mpecdemand.formulations.sample import on_consumers, unlike_the_agents, unlike_the_sales
 from mpecdemand.model.draws import Draws, agent_of_draws
 from mpecdemand.model.integration import default_rule
 from mpecdemand.model.model import Model
@@ -60,6 +61,7 @@ class Population:
         observations: The number of people behind each.
         respondents: (markets, K), as in `Block`. For published moments only their proportions mean anything.
         entries: The number of choice probabilities in all blocks.
+        notes: Signs that the consumers table is not a random sample.
     """
 
     def __init__(self, model: Model, shares: Shares, columns: Columns, conditional: bool) -> None:
@@ -71,6 +73,7 @@ class Population:
         self.respondents = columns.pooled * (1.0 if sizes is None else sizes[:, None] / sizes.mean())
         self.blocks: list[Callable[[], Block]] = []
         self.entries = 0
+        self.notes: list[str] = []
         self._of_consumers = ~columns.published & conditional
         self._at: Array | None = None
         self._points: dict[int, tuple[Block, LogitSums]] = {}
@@ -117,9 +120,7 @@ class Population:
             )
         z, d = np.zeros((2, len(consumers.market_of), len(columns)))
         for k in sampled:
-            z[:, k], d[:, k] = (
-                terms[k].evaluate(consumers.table, "consumers")[:, 0] for terms in (columns.z, columns.d)
-            )
+            z[:, k], d[:, k] = (on_consumers(self.model, terms[k])[:, 0] for terms in (columns.z, columns.d))
             if (bad := ~np.isin(d[:, k], [0, 1])).any():
                 raise InputError(
                     f"`group` of {columns.labels[k]} is not true or false in {rows(consumers.table, bad)} of the "
@@ -138,8 +139,23 @@ class Population:
             self.respondents[:, k] = counts / np.where(share > 0, share, 1)
         if not columns.of_buyers[sampled].all():
             _require_non_buyers(consumers, shares)
+        self.notes = self._doubts(z, d, conditional)
         if conditional:
             self._add_consumers(consumers, z, d)
+
+    def _doubts(self, z: Array, d: Array, conditional: bool) -> list[str]:
+        """Say how the table differs from the random sample that its averages assume."""
+        columns, notes = self.columns, []
+        of_everyone = ~columns.published & ~columns.of_buyers
+        if of_everyone.any():
+            advice = "If the sample is selected on choice, these estimates are biased: use moments with `buyers`."
+            notes += unlike_the_sales(self.model.data, advice)
+        selected = "If the sample is selected on demographics, these estimates are biased: pass conditional=True."
+        for k in np.flatnonzero(~columns.published):
+            if_selected = selected if of_everyone[k] and not conditional else None
+            for terms, values in ((columns.z[k], z[:, [k]]), (columns.d[k], d[:, [k]])):
+                notes += unlike_the_agents(self.model, terms, values, if_selected)
+        return list(dict.fromkeys(notes))
 
     def _add_agents(self) -> None:
         model, columns = self.model, self.columns
@@ -164,7 +180,7 @@ class Population:
                 "or `conditional`."
             )
         self._nodes = self.rule.nodes(model.tastes.dimensions)
-        demographics = model.tastes.demographics.evaluate(consumers.table, "consumers")
+        demographics = on_consumers(model, model.tastes.demographics)
         kinds, counts = np.unique(
             np.column_stack([consumers.market_of, z, d, demographics]), axis=0, return_counts=True
         )
