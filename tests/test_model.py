@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mpecdemand as md
+from mpecdemand.model.draws import agent_of_draws
 
 
 @pytest.fixture
@@ -74,6 +75,12 @@ def test_absorbed_effects_equal_dummies(table, absorb):
     assert_allclose(absorbed.products.xi, explicit.products.xi, atol=1e-8)
 
 
+def test_a_power_of_a_sum_still_gives_its_interactions(table):
+    model = markets.model(table, linear="0 + (x + prices)**2 + I(x**2) + {x**3}")
+    assert set(model.linear.names[:3]) == {"x", "prices", "x:prices"}
+    assert_allclose(model.linear.values[:, 3:].T, [table.x**2, table.x**3])
+
+
 def test_bare_columns_are_what_formulaic_would_give(table):
     table = table.assign(units=np.arange(len(table)))
     bare, computed = (markets.model(table, linear=formula).linear for formula in ("1 + x + units", "1 + x + I(units)"))
@@ -97,6 +104,9 @@ def test_bare_columns_are_what_formulaic_would_give(table):
         ({"linear": "1 + prices + as_text"}, "'as_text'.*numbers as text"),
         ({"linear": "shares ~ x"}, "terms only"),
         ({"linear": "1 + (x"}, "Cannot read linear"),
+        ({"instruments": "z0 + z0**2"}, r"write I\(z0\*\*2\)"),
+        ({"instruments": "z0 + exp(z0) ^ 3"}, r"write I\(exp\(z0\)\*\*3\)"),
+        ({"linear": "prices + x*x"}, r"write I\(x\*\*2\)"),
         ({"instruments": "z0 + I(prices**2)"}, "uses the endogenous 'prices'"),
         ({"endogenous": "z0"}, "'z0', which is not in the model"),
         ({"interactions": "income"}, "agents"),
@@ -164,3 +174,19 @@ def test_agents_may_bring_nodes_and_no_demographics():
     table = markets.products(sigma=1.0)
     supplied, by_rule = (md.fit(markets.model(table, given, random="0 + x")) for given in (agents, None))
     assert_allclose(supplied.params, by_rule.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("each", "nodes", "random"), [(3, 0, "0 + x"), (400, 0, "0 + x"), (3, 1, "0 + x"), (3, 1, None)]
+)
+def test_each_draw_is_traced_to_its_agent(table, each, nodes, random):
+    agents = markets.agents(each=each, nodes=nodes).sample(frac=0.9, random_state=0)
+    agents["weights"] /= agents.groupby("market_ids").weights.transform("sum")
+    whole = markets.model(table, agents, random=random, interactions="x:income", integration=md.Quadrature(15))
+    model = whole.subset((table.market_ids % 3 > 0).to_numpy())
+    draws, kept = model.draws, np.unique(whole.data.market_of[model.input_rows])
+    agent_of = agent_of_draws(draws, whole.data.agents, model.tastes.demographics.values, kept)
+    for label, first, count in zip(model.data.markets, draws.starts, draws.counts, strict=True):
+        people = agents.iloc[agent_of[first : first + count]]
+        assert set(people.market_ids) == {label}
+        assert_allclose(people.income, draws.values[first : first + count, -2], rtol=0)

@@ -10,7 +10,8 @@ import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
@@ -92,10 +93,29 @@ def parse(formula: str | None, argument: str, intercept: bool = False) -> list[T
     try:
         parsed = Formula(formula, _parser=DefaultFormulaParser(include_intercept=intercept), _ordering="none")
     except (FormulaicError, SyntaxError) as error:
-        raise InputError(f"Cannot read {argument}={formula!r}: {str(error).splitlines()[0]}") from error
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"Cannot read {argument}={formula!r}: {reason}. Join terms with +, and put a name with spaces or symbols "
+            "in backticks, as in 'x + `unit price`'."
+        ) from error
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"{argument}={formula!r} must list terms only, with no '~' or '|'.")
+    _refuse_idle_powers(formula, argument)
     return sorted(parsed, key=lambda term: term != ONE)
+
+
+def _refuse_idle_powers(formula: str, argument: str) -> None:
+    """In a formula x**2, x^2, x*x and x:x are all just x, so the square that was meant would be lost unseen."""
+    tokens = list(tokenize(formula))
+    for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if left.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
+            continue
+        is_power = operator.token in ("**", "^")
+        if is_power or (operator.token in ("*", ":") and right.token == left.token):
+            raise InputError(
+                f"In {argument}={formula!r}, {left.token}{operator.token}{right.token} means just {left.token}, by the "
+                f"rules of formulas. For a power, write I({left.token}**{right.token if is_power else 2})."
+            )
 
 
 def lookup(name: str) -> Term:
