@@ -153,6 +153,13 @@ def test_compare_shows_the_rest_when_one_estimator_refuses():
     assert record["results"]["EZMPEC"]["converged"]
 
 
+def test_a_price_under_another_name_is_pointed_out_with_its_flag():
+    TABLE.rename(columns={"prices": "tag"}).to_csv("tags.csv", index=False)
+    line = "fit tags.csv --linear 'x + tag' --instruments z0"
+    assert "On the command line: --price, --endogenous." in run(line).stderr
+    assert "On the command line" not in run(f"{line} --price tag").stderr
+
+
 def test_explain_prints_the_program():
     program = md.EZMPEC(alpha=0.05).build(markets.model(TABLE))
     line = "explain study.toml -f 'EZ-MPEC(alpha=0.05)'"
@@ -206,6 +213,13 @@ def test_arguments_are_read_as_in_python():
         ("fit sales.csv --quantity quantity --linear x", "On the command line: --size"),
         ("fit study.toml --linear 'x + price'", "Did you mean 'prices'"),
         ("fit study.toml --linear 'x + (prices'", "linear"),
+        ("fit study.toml --linear x,prices", "Join terms with +"),
+        ("fit study.toml --linear x + prices", "in quotes"),
+        ("fit study.toml --instruments z0 --instruments z1", "--instruments is given 2 times. Join the terms"),
+        ("fit study.toml -f MPEC --formulation EZMPEC", "mpecdemand compare"),
+        ("compare study.toml -f MPEC,EZMPEC", "more than one formulation"),
+        (f"fit sparse.csv {FLAGS}", 'On the command line: -f "NAME(zeros=drop)"'),
+        ("fit study.toml --jobs 0", "or -1 for every core"),
         ("fit study.toml -f EZMPECC", "Did you mean 'EZMPEC'"),
         ("fit study.toml -f Ipopt", "no formulation 'Ipopt'"),
         ("fit study.toml -f 'MPEC(step=1)'", "Did you mean 'steps'"),

@@ -1,6 +1,7 @@
 """`fit`, `compare`, `explain` and `check`."""
 
 import sys
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,10 +10,10 @@ import typer
 
 import mpecdemand as md
 from mpecdemand.cli.destinations import require_writable, write_table, write_text
-from mpecdemand.cli.exits import BAD_INPUT, NOT_CONVERGED
+from mpecdemand.cli.exits import BAD_INPUT, NOT_CONVERGED, as_flags
 from mpecdemand.cli.flags import DATA, FILE, MODEL, SEARCH, with_flags
 from mpecdemand.cli.output import print_json, print_text, say
-from mpecdemand.errors import InputError
+from mpecdemand.errors import InputError, counted
 
 FORMULATION = 'An estimator as in Python, such as EZMPEC or "MPEC(steps=1, zeros=drop)". `check` lists them.'
 SOLVER = 'A solver as in Python, such as Pyomo or "Ipopt(options={max_iter: 100})".'
@@ -63,6 +64,7 @@ def fit(
     with redirect_stdout(sys.stderr):
         result = md.fit(model, chosen, solver=route, **study.search("fit"))
     print_json(records.of_result(result)) if json else print_text(result)
+    _say_flags(result.notes)
     if save:
         result.save(save)
         say(f"Wrote {save}")
@@ -113,6 +115,8 @@ def compare(
     with redirect_stdout(sys.stderr):
         comparison = md.compare(model, chosen, solvers=routes, **study.search("fit", "compare"))
     print_json(records.of_comparison(comparison)) if json else print_text(comparison)
+    notes = [note for result in comparison.results.values() for note in result.notes]
+    _say_flags([*notes, *map(str, comparison.errors.values())])
     if table:
         write_table(table, comparison)
     if report:
@@ -174,9 +178,15 @@ def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: 
     require_writable(study.inputs, report=report)
     diagnosis = diagnose(study.model if study.sections["model"] else study.data, objects.members(md.Formulation))
     print_json(records.of_diagnosis(diagnosis)) if json else print_text(diagnosis)
+    _say_flags(verdict.obstacle or "" for verdict in diagnosis.verdicts)
     if report:
         write_text(report, render_report(source.name, diagnosis))
 
 
 def _extent(model: "md.Model") -> str:
-    return f"{len(model.data):,} rows in {len(model.data.markets):,} markets"
+    return f"{counted(len(model.data), 'row')} in {counted(len(model.data.markets), 'market')}"
+
+
+def _say_flags(remarks: Iterable[str]) -> None:
+    if line := as_flags(" ".join(remarks)):
+        say(line)

@@ -14,6 +14,7 @@ from mpecdemand.errors import InputError, SolveError
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 ARGUMENT = re.compile(r"`(\w+)`|\b(\w+)=")
+SETTING = re.compile(r"\b[Pp]ass (zeros|steps)='?(\w+)")
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -41,20 +42,24 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 def stop(message: str, code: int) -> NoReturn:
     """Print an error and exit."""
-    typer.echo(f"Error: {message}{_as_flags(message)}", err=True)
+    typer.echo(f"Error: {message}{as_flags(message)}", err=True)
     raise typer.Exit(code)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    typer.echo(f"Warning: {message}{_as_flags(str(message))}", err=True)
+    typer.echo(f"Warning: {message}{as_flags(str(message))}", err=True)
 
 
-def _as_flags(message: str) -> str:
-    """The library's messages name Python arguments. Say which flags those are."""
+def as_flags(message: str) -> str:
+    """The library's messages name Python arguments. Return a further line that says which flags those are, if any."""
     named = dict.fromkeys(quoted or assigned for quoted, assigned in ARGUMENT.findall(message))
-    # A formulation has an `outside` of its own, which is not the flag's.
-    shared = FILE.keys() if "File(" in message else DATA.keys() - {"outside"}
+    shared = FILE.keys() if "File(" in message else DATA.keys() | {"endogenous"}
+    # A formulation has an `outside` of its own, which is an interval and not the flag's label.
+    if "label" not in message:
+        named.pop("outside", None)
     flags = [option(name) for name in named if name in shared and option(name) not in message]
+    if setting := SETTING.search(message):
+        flags.append(f'-f "NAME({setting[1]}={setting[2]})"')
     if not flags:
         return ""
     others = " For --agents or --consumers, give \"File('PATH', ...)\" as the value." if "File(" in message else ""

@@ -1,5 +1,6 @@
 """The application, and the commands that it offers."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -8,6 +9,7 @@ from mpecdemand import __version__
 from mpecdemand.cli.commands import check, compare, explain, fit
 from mpecdemand.cli.demo import demo
 from mpecdemand.cli.exits import guarded
+from mpecdemand.cli.parsing import StrictCommand
 from mpecdemand.cli.replicate import replicate
 
 app = typer.Typer(
@@ -45,7 +47,15 @@ def main(
     """
 
 
-for command in (check, fit, compare, explain):
-    app.command(no_args_is_help=True)(guarded(command))
-for example in (demo, replicate):
-    app.command()(guarded(example))
+# The list of commands would cut their own first lines short.
+SUMMARIES: dict[Callable[..., None], str] = {
+    check: "Diagnose the data, and say which estimators suit them.",
+    fit: "Estimate a model.",
+    compare: "Estimate a model in several ways, and print one table.",
+    explain: "Print the program that an estimator solves.",
+    demo: "Show the estimators beside the truth, on simulated data.",
+    replicate: "Recompute a paper's table, beside its own figures.",
+}
+for command, summary in SUMMARIES.items():
+    needs_file = command not in (demo, replicate)
+    app.command(cls=StrictCommand, short_help=summary, no_args_is_help=needs_file)(guarded(command))

@@ -88,6 +88,8 @@ def _find(name: str, kind: type, noun: str) -> type:
     for public in mpecdemand.__all__:
         if public.lower() == re.sub(r"[-_]", "", name).lower() and _is_member(getattr(mpecdemand, public), kind):
             return getattr(mpecdemand, public)
+    if "," in name:
+        raise InputError(f"'{name}' is more than one {noun}. `compare` takes several, each after a flag of its own.")
     raise InputError(f"There is no {noun} '{name}'. {suggestion(name, members(kind))}")
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mpecdemand.cli.exits import NOT_CONVERGED
-from mpecdemand.cli.output import print_json
+from mpecdemand.cli.output import print_json, print_text
 from mpecdemand.errors import InputError
 
 
@@ -46,11 +46,10 @@ def replicate(
     table = study.run(replications, cells=cell, seed=seed, jobs=jobs, checkpoint=checkpoint)
     figures = table.frame
     if json:
-        rows = figures.astype(object).where(figures.notna(), None).to_dict("records")
         remarks = {"failures": table.failures, "notes": table.notes}
-        print_json({"name": name, "title": study.title, "citation": study.citation, "figures": rows} | remarks)
+        print_json({"name": name, "title": study.title, "citation": study.citation, "figures": figures} | remarks)
     else:
-        print(table.markdown() if markdown else table)
+        print_text(table.markdown() if markdown else table)
     if table.failures and figures.ours.isna().any():
         raise typer.Exit(NOT_CONVERGED)
 
@@ -60,9 +59,9 @@ def _list(name: str | None, json: bool) -> None:
 
     if name is not None:
         cells = [cell.name for cell in find_study(name).cells]
-        return print_json(cells) if json else print("\n".join(cells))
+        return print_json(cells) if json else print_text("\n".join(cells))
     titles = {study.name: study.title for study in studies().values()}
     if json:
         return print_json(titles)
     width = max(map(len, titles), default=0)
-    return print("\n".join(f"{study:<{width}}  {title}" for study, title in titles.items()))
+    return print_text("\n".join(f"{study:<{width}}  {title}" for study, title in titles.items()))

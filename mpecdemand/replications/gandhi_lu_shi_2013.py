@@ -95,7 +95,7 @@ def _long_tail_cell(spread: int) -> Cell:
 STUDIES = [
     Study(
         name="gandhi-lu-shi-2013-table-1",
-        title="Confidence sets and logit estimates of a binary choice's slope, whose true value is -1",
+        title="confidence sets and logit estimates of a binary choice's slope, whose true value is -1",
         citation=ProfiledBounds.citation,
         cells=[_binary_cell(*settings) for settings in TABLE_1],
         paper_replications=1,
@@ -104,7 +104,7 @@ STUDIES = [
     ),
     Study(
         name="gandhi-lu-shi-2013-table-7",
-        title="Block-bootstrap sets and logit estimates with a long tail of products; the true slope is 1",
+        title="block-bootstrap sets and logit estimates with a long tail of products; the true slope is 1",
         citation=ProfiledBounds.citation,
         cells=[_long_tail_cell(spread) for spread in TABLE_7],
         paper_replications=1,

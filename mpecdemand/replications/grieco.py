@@ -111,7 +111,7 @@ def _study(tables: str, title: str, cells: list[Cell], *notes: str) -> Study:
 STUDIES = [
     _study(
         "table-2",
-        "The first random coefficient, as the sample and the number of markets grow",
+        "the first random coefficient, as the sample and the number of markets grow",
         [
             _cell(name, text, [(label, SIGMAS[0], each) for each in TABLE_2_STATISTICS for label in ESTIMATORS])
             for name, text in TABLE_2.items()
@@ -119,14 +119,14 @@ STUDIES = [
     ),
     _study(
         "table-3",
-        "The error in diversion ratios",
+        "the error in diversion ratios",
         [_diversion_cell(*row) for row in TABLE_3.items()],
         "Products are weighted by s_j / s_0, which gives the paper's figures for the logit. Equation 28 prints "
         "s_j / (1 - s_0), which does not. The paper's 90th percentiles are not compared.",
     ),
     _study(
         "tables-4-6-7",
-        "Errors, coverage and standard errors in the baseline design",
+        "errors, coverage and standard errors in the baseline design",
         [
             _cell(
                 "Baseline",
