@@ -48,7 +48,8 @@ def optimal_instruments(result: Result, *, expected: Mapping[str, Any] | None = 
     names = column_names([f"optimal_{name}" for name in np.array(model.parameters.names)[wanted]])
     data = copy.copy(model.data)
     data.products = data.products.assign(**dict(zip(names, np.hstack([linear, slopes])[:, wanted].T, strict=True)))
-    optimal = Model(data, **model.arguments | {"instruments": " + ".join(names)})
+    arguments: dict[str, Any] = model.arguments | {"instruments": " + ".join(names)}
+    optimal = Model(data, **arguments)
     return optimal.starting_at(dict(zip(model.theta.names, theta, strict=True)))
 
 
