@@ -38,7 +38,7 @@ def atom_and_point(arguments):
     people = people.assign(income=generator.normal(size=9), age=generator.normal(size=9)).iloc[[*range(9), 1, 1]]
     data = md.Data(table, agents=markets.agents(markets=4), consumers=people.reset_index(drop=True), outside=-1)
     model = md.Model(data, **{"linear": "1 + x + prices", "instruments": "z0"} | arguments)
-    atom = ConsumerLikelihood(consumer_sample(model, md.Quadrature(3)), len(model.theta))
+    atom = ConsumerLikelihood(consumer_sample(model, md.Quadrature(3))[0], len(model.theta))
     return atom, np.append(generator.uniform(0.2, 0.7, len(model.theta)), generator.normal(size=len(table)))
 
 
@@ -72,7 +72,7 @@ def test_splitting_groups_and_pairs_changes_nothing(monkeypatch):
 def test_value_matches_the_direct_formula():
     products, agents, people = consumers.simulate()
     theta, delta = np.array([0.8, 1.3]), products.true_delta.to_numpy()
-    atom = ConsumerLikelihood(consumer_sample(consumers.model(products, agents, people), None), 2)
+    atom = ConsumerLikelihood(consumer_sample(consumers.model(products, agents, people), None)[0], 2)
     expected = consumers.Direct(products, people).terms(theta, delta)[0]
     assert atom.value(np.append(theta, delta)) == pytest.approx([expected], rel=1e-12)
 
