@@ -172,6 +172,15 @@ def test_walking_to_an_end_agrees_with_pushing_to_it(monkeypatch):
     pushed = md.fit(model, md.EZMPEC(), jobs=1).ranges()
     monkeypatch.setitem(ranges.NEAR, "delta", 0.01)
     assert_allclose(md.fit(model, md.EZMPEC(), jobs=1).ranges(), pushed, atol=2e-3)
+    monkeypatch.setattr(ranges, "WIDENINGS", [1])
+    assert_allclose(md.fit(model, md.EZMPEC(), jobs=1).ranges(), pushed, atol=2e-3)
+
+
+def test_an_end_that_zero_rows_reach_by_falling_far_takes_no_walk(monkeypatch):
+    monkeypatch.setattr(ranges.Minimisers, "_walk", lambda *_: pytest.fail("walked"))
+    model = LieberWiemann(markets=40, consumers=250).simulate(seed=1).model
+    # Bisection on the objective, with the intercept held, puts the end between these.
+    assert -5.034 < md.fit(model, md.EZMPEC(), jobs=1).ranges().lower["Intercept"] < -4.923
 
 
 def test_a_sigma_has_the_range_at_which_the_objective_starts_to_rise():

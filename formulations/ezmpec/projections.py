@@ -12,6 +12,7 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.base import normalise_signs
+from mpecdemand.formulations.ezmpec.ranges import End
 from mpecdemand.formulations.signs import folded_sigmas
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
@@ -20,8 +21,6 @@ from mpecdemand.search import Search
 # where shares underflow and solves can fail. One that is not found there is infinite.
 NEAR, FAR = {"delta": 50.0, "theta": 5.0}, {"delta": 1000.0, "theta": 20.0}
 SIDES = ("lower", "upper")
-
-End = tuple[int, int]
 
 
 @dataclass(frozen=True)
