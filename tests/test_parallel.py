@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 
 import mpecdemand as md
 from mpecdemand import parallel
+from mpecdemand.designs import BugniHorowitzZhang
 from mpecdemand.parallel import run_all
 from mpecdemand.threads import thread_count
 
@@ -77,6 +78,20 @@ def test_processes_give_the_serial_answers_exactly(serial):
     assert os.getpid() not in set(run.records.estimate[is_process])
     pd.testing.assert_frame_equal(run.records[~is_process].reset_index(drop=True), serial, check_exact=True)
     pd.testing.assert_frame_equal(optima, md.fit(model, starts=3, jobs=1).optima, check_exact=True)
+
+
+def test_grids_and_sensitivity_curves_go_to_workers_and_give_the_serial_answers():
+    model = BugniHorowitzZhang(markets=100).simulate(0).model
+    result = md.fit(model, md.UnknownMarketSize(radius=0.01, benchmark="benchmark", parameters=["prices"]))
+    partial_axes = {"prices": [-3, -2.5, -2], "sigma[prices]": [1.0, 0.2, 0.6]}
+    grids = [partial_axes, partial_axes | {"Intercept": [0, 1]}]
+    serial = [result.grid(axes, jobs=1) for axes in grids]
+    with joblib.parallel_config(n_jobs=2):
+        for axes, expected in zip(grids, serial, strict=True):
+            pd.testing.assert_frame_equal(result.grid(axes), expected, rtol=1e-7)
+        curve = result.sensitivity(lambda r: r.tidy().assign(upper=os.getpid()), [0.01, 0.02]).table
+    assert os.getpid() not in set(curve.upper)
+    assert curve.lower.iloc[0] == pytest.approx(result.conf_int().lower["prices"])
 
 
 def test_workers_share_the_cores_and_start_no_more(monkeypatch):

@@ -1,6 +1,7 @@
 """The statistic on a grid, for pictures and as a check on the search."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,39 +9,49 @@ import pandas as pd
 
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
-from mpecdemand.formulations.market_size.region import peaks
+from mpecdemand.formulations.market_size.inequalities import Inequalities
+from mpecdemand.formulations.market_size.region import Landscape, peaks
 from mpecdemand.formulations.market_size.sets import Sets
-from mpecdemand.progress import Progress
+from mpecdemand.parallel import run_all
 
 MOST_POINTS = 10_000_000
 BATCH_ENTRIES = 200_000
+POINTS_PER_TASK, SEARCHES_PER_TASK = 20_000, 50
 TOLERANCE = 1e-3
 
 
-def grid_statistics(sets: Sets, axes: Mapping[str, Any]) -> pd.Series:
+def grid_statistics(sets: Sets, axes: Mapping[str, Any], jobs: int) -> pd.Series:
     """Return the statistic at every combination of the values, at its least over the parameters that have none."""
     inequalities, space = sets.inequalities, sets.inequalities.space
     places, index = _read(sets, axes)
     points = np.zeros((len(index), len(space)))
     points[:, places] = index.to_frame().to_numpy() / space.scale[places]
-    ratios, done = np.empty(len(points)), 0
     theta_of = np.unique(points[:, space.linear :], axis=0, return_inverse=True)[1].ravel()
-    # One theta after another, so that each market is inverted once for each.
-    groups = np.split(np.argsort(theta_of, kind="stable"), np.cumsum(np.bincount(theta_of))[:-1])
-    with Progress("Grid", len(points)) as progress:
-        for group in groups:
-            if len(places) < len(space):
-                ratios[group] = _profiled(sets, points[group], places)
-            else:
-                for batch in np.array_split(group, -(-len(group) // max(BATCH_ENTRIES // len(inequalities.W), 16))):
-                    ratios[batch] = inequalities.largest_of_many(points[batch])
-            progress.show(done=(done := done + len(group)))
+    # A task has one theta, so that each market is inverted once for it.
+    order = np.argsort(theta_of, kind="stable")
+    groups = np.split(order, np.cumsum(np.bincount(theta_of))[:-1])
+    if len(places) < len(space):
+        task, size = partial(_profiled, sets.landscape, places), SEARCHES_PER_TASK
+    else:
+        task, size = partial(_direct, inequalities), POINTS_PER_TASK
+    parts = [part for group in groups for part in _batches(points[group], size)]
+    ratios = np.empty(len(points))
+    ratios[order] = np.concatenate(list(run_all(task, parts, jobs, "Grid")))
     return pd.Series(np.maximum(inequalities.statistic(ratios), 0), index, name="statistic")
 
 
-def _profiled(sets: Sets, points: Array, places: list[int]) -> list[float]:
+def _batches(points: Array, size: int) -> list[Array]:
+    return np.array_split(points, -(-len(points) // size))
+
+
+def _direct(inequalities: Inequalities, points: Array) -> Array:
+    batches = _batches(points, max(BATCH_ENTRIES // len(inequalities.W), 16))
+    return np.concatenate([inequalities.largest_of_many(batch) for batch in batches])
+
+
+def _profiled(landscape: Landscape, places: list[int], points: Array) -> Array:
     """Descend from the best of the scan's minima, each moved to the point, and of the last point's minimum."""
-    landscape, inequalities, space = sets.landscape, sets.inequalities, sets.inequalities.space
+    inequalities, space = landscape.inequalities, landscape.space
     held = np.isin(np.arange(len(space)), places)
     offsets = np.eye(len(space))[:, places]
     free = np.flatnonzero(~held[: space.linear])
@@ -55,7 +66,7 @@ def _profiled(sets: Sets, points: Array, places: list[int]) -> list[float]:
         x, value = landscape.search.descend(best, box, TOLERANCE)
         known[len(landscape.scan) :] = [x]
         values.append(value)
-    return values
+    return np.array(values)
 
 
 def _read(sets: Sets, axes: Mapping[str, Any]) -> tuple[list[int], pd.MultiIndex]:

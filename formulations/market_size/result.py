@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.data.ids import match_ids
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.errors import InputError, require_seed_and_jobs, suggestion
 from mpecdemand.formulations.market_size.grid import grid_statistics
 from mpecdemand.formulations.market_size.quantities import Market, Quantity, Ranges
 from mpecdemand.formulations.market_size.sensitivity import COLUMNS, Sensitivity, read_radii, widening
 from mpecdemand.formulations.market_size.sets import Sets
+from mpecdemand.parallel import run_all
 from mpecdemand.progress import Progress
 from mpecdemand.results.sets import SetResult
 from mpecdemand.search import Search
@@ -99,27 +100,34 @@ class MarketSizeResult(SetResult):
         limits = [-np.inf if curve.high[here.position] >= 1 else 0, np.inf if curve.low[here.position] <= 0 else 0]
         return table + 2 * limits
 
-    def grid(self, axes: Mapping[str, Any]) -> pd.DataFrame:
+    def grid(self, axes: Mapping[str, Any], *, jobs: int = -1) -> pd.DataFrame:
         """Return the `statistic` at every combination of some parameters' values, and which sets hold the point.
 
         The statistic is at its least over any parameter that `axes` leaves out, which takes a search at each point.
+        `jobs` is as in `fit`.
         """
+        require_seed_and_jobs(self._seed, jobs)
         with single_threaded_blas():
-            statistic = grid_statistics(self._sets, axes)
+            statistic = grid_statistics(self._sets, axes, jobs)
         inside = {"identified": self.objective + self._sets.tolerance, "confidence": self.critical_value}
         return statistic.to_frame().assign(**{name: statistic <= level for name, level in inside.items()})
 
-    def plot(self, axes: Mapping[str, Any]) -> "Figure":
+    def plot(self, axes: Mapping[str, Any], *, jobs: int = -1) -> "Figure":
         """Draw both sets' projections on the plane of two parameters, given the values of each to try."""
         from mpecdemand.formulations.market_size.pictures import plane
 
         if not hasattr(axes, "values") or len(axes) != 2 or any(np.size(values) < 2 for values in axes.values()):
             raise InputError("A picture needs two parameters, each with several values, as in {'prices': [...], ...}.")
-        statistic = self.grid(axes).statistic
+        statistic = self.grid(axes, jobs=jobs).statistic
         return plane(statistic, self.objective + self._sets.tolerance, self.critical_value, self.level)
 
     def sensitivity(
-        self, quantity: str | Callable[["MarketSizeResult"], Any], radii: Iterable[float], *, label: str | None = None
+        self,
+        quantity: str | Callable[["MarketSizeResult"], Any],
+        radii: Iterable[float],
+        *,
+        label: str | None = None,
+        jobs: int = -1,
     ) -> Sensitivity:
         """Fit again at each radius around the benchmark, and follow one quantity's bounds.
 
@@ -127,19 +135,21 @@ class MarketSizeResult(SetResult):
             quantity: A parameter's name, or a function that takes a result and returns one row of any of its tables.
             radii: The distances from the benchmark.
             label: What to call the quantity.
+            jobs: Processes, or -1 for every core.
         """
         named = isinstance(quantity, str)
         if not named and not callable(quantity):
             raise InputError(f"`quantity` must be a parameter's name or a function of a result, not {quantity!r}.")
-        radii, rows = read_radii(radii), []
-        search = Search(Ipopt(), self._starts, self._seed, 1)
-        options: dict[str, Any] = {"parameters": [quantity]} if named else {}
-        with Progress("Sensitivity", len(radii)) as progress, single_threaded_blas():
-            for radius in radii:
-                result = replace(self._formulation, radius=radius, **options).estimate(self.model, search)
-                rows.append(result.tidy() if isinstance(quantity, str) else quantity(result))
-                progress.show(done=len(rows))
+        require_seed_and_jobs(self._seed, jobs)
+        radii = read_radii(radii)
+        rows = list(run_all(partial(self._row_at, quantity), radii, jobs, "Sensitivity"))
         return widening(label or (str(quantity) if named else "quantity"), self.level, radii, rows)
+
+    def _row_at(self, quantity: str | Callable[["MarketSizeResult"], Any], radius: float) -> Any:
+        options: dict[str, Any] = {"parameters": [quantity]} if isinstance(quantity, str) else {}
+        search = Search(Ipopt(), self._starts, self._seed, 1)
+        result = replace(self._formulation, radius=radius, **options).estimate(self.model, search)
+        return result.tidy() if isinstance(quantity, str) else quantity(result)
 
     @cached_property
     def _sets(self) -> Sets:
