@@ -53,7 +53,7 @@ def micro_moments(products: pd.DataFrame, consumers: pd.DataFrame) -> list[pyblp
     ]
 
 
-def pyblp_results(given: Tables) -> pyblp.ProblemResults:
+def pyblp_theta(given: Tables, is_tuned: bool = False) -> np.ndarray:
     products, agents, consumers = given
     instruments = {f"demand_instruments{k}": products[name] for k, name in enumerate(EXCLUDED)}
     # PyBLP knows an endogenous regressor by the name `prices`, and holds a pi that starts at zero.
@@ -63,17 +63,28 @@ def pyblp_results(given: Tables) -> pyblp.ProblemResults:
         pyblp.Formulation("0 + z1 + z2"),
         agents.assign(weights=agents.market_ids.nunique() / len(agents)),
     )
-    return problem.solve(
+    results = problem.solve(
         np.eye(2) / 2,
         np.eye(2) / 2,
         micro_moments=micro_moments(products, consumers),
-        optimization=pyblp.Optimization("bfgs", {"gtol": 1e-4}),
+        **(tuned() if is_tuned else {"optimization": pyblp.Optimization("bfgs", {"gtol": 1e-4})}),
     )
-
-
-def with_pyblp(given: Tables) -> None:
-    if not pyblp_results(given).converged:
+    if not results.converged:
         raise RuntimeError("PyBLP did not converge.")
+    return results.theta.ravel()
+
+
+def tuned() -> dict[str, Any]:
+    """The fastest settings found that still reach the optimum."""
+    return {
+        "optimization": pyblp.Optimization("bfgs", {"gtol": 1e-3}),
+        "iteration": pyblp.Iteration("lm", {"xtol": 1e-10}, compute_jacobian=True),
+        "check_optimality": "gradient",
+    }
+
+
+def with_pyblp(given: Tables, is_tuned: bool = False) -> None:
+    pyblp_theta(given, is_tuned)
 
 
 CASES = [
@@ -81,7 +92,7 @@ CASES = [
         "CLEER, 50 markets and 50,000 consumers",
         tables,
         cleer,
-        peers={"PyBLP, micro moments": with_pyblp},
+        peers={"PyBLP, micro moments": with_pyblp, "PyBLP (tuned)": partial(with_pyblp, is_tuned=True)},
         larger=partial(tables, markets=1_000, consumers=50),
         growth=20,
     )

@@ -6,7 +6,7 @@ PyBLP takes the moments as published averages and the shares as exact, so we do 
 from functools import partial
 
 import numpy as np
-from bench_likelihood import EXCLUDED, POPULATION, Tables, micro_moments, pyblp_results, tables
+from bench_likelihood import EXCLUDED, POPULATION, Tables, micro_moments, pyblp_theta, tables
 from harness import Case
 
 import mpecdemand as md
@@ -35,19 +35,12 @@ def theta(result: md.Result) -> np.ndarray:
     return result.params[THETA].to_numpy()
 
 
-def with_pyblp(given: Tables) -> np.ndarray:
-    results = pyblp_results(given)
-    if not results.converged:
-        raise RuntimeError("PyBLP did not converge.")
-    return results.theta.ravel()
-
-
 CASES = [
     Case(
         "MicroGMM, 50 markets and 1,000 draws",
         partial(tables, draws=1_000),
         ours,
-        peers={"PyBLP": with_pyblp},
+        peers={"PyBLP": pyblp_theta, "PyBLP (tuned)": partial(pyblp_theta, is_tuned=True)},
         figure=theta,
         larger=partial(tables, markets=500, draws=1_000),
     ),
