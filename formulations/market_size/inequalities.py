@@ -18,6 +18,8 @@ from mpecdemand.formulations.market_size.space import Space
 MOST_CACHED_BYTES = 300_000_000
 # Keeps the ratio defined, and near zero, for a moment that fits exactly.
 TINY_SQUARES = 1e-16
+# SciPy multiplies a sparse matrix by this many vectors faster singly than together.
+FEW_COLUMNS = 3
 
 
 @dataclass(frozen=True)
@@ -87,11 +89,11 @@ class Inequalities:
         """
         m, G, space = self.cells(x), self.moments.G, self.space
         root = np.sqrt(G @ m**2 + TINY_SQUARES)
-        jacobian = np.zeros((len(root), len(space)))
-        jacobian[:, : space.linear] = self._GW - (level / root)[:, None] * (G @ (m[:, None] * self.W))
+        jacobian = np.zeros((len(root), len(space)), order="F")
+        jacobian[:, : space.linear] = self._GW - (level / root)[:, None] * self._weighted_sums(m, self.W)
         if with_theta and space.is_theta.any():
             slopes = self.support(x).h_slopes[:, space.free[space.linear :] - space.coefficients]
-            by_theta = (level / root)[:, None] * (G @ (m[:, None] * slopes)) - G @ slopes
+            by_theta = (level / root)[:, None] * self._weighted_sums(m, slopes) - G @ slopes
             jacobian[:, space.linear :] = by_theta * space.scale[space.linear :]
         return G @ m / root - level, jacobian / root[:, None]
 
@@ -106,6 +108,12 @@ class Inequalities:
             .toarray()
             .T
         )
+
+    def _weighted_sums(self, m: Array, columns: Array) -> Array:
+        G = self.moments.G
+        if 0 < columns.shape[1] <= FEW_COLUMNS:
+            return np.array([G @ (m * column) for column in columns.T]).T
+        return G @ (m[:, None] * columns)
 
     def _invert(self, theta: Array) -> Support:
         curve, V, start = self.curve, self.moments.V, None

@@ -103,6 +103,9 @@ class LocalSearch:
         A moment can be met by a large variance as well as by a small mean, so the set has spikes in beta.
         """
         box, target = self._near(x, self.whole(), FIRST_RADIUS), np.clip(x + kick, *self.whole())
+        most_gain = gradient @ (np.where(gradient > 0, box[1], box[0]) - x)
+        if most_gain < WORTH_A_HOP:
+            return None
         for _ in range(HOPS):
             if (stepped := self.step(gradient, np.where(self.space.is_theta, x, target), level, box)) is None:
                 return None
