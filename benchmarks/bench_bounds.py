@@ -20,8 +20,8 @@ START = 0.3
 Tables = tuple[pd.DataFrame, pd.DataFrame]
 
 
-def scanner() -> pd.DataFrame:
-    return Scanner(markets=8000, products=120, consumers=SCANNER_CONSUMERS).simulate(0).model.data.products
+def scanner(markets: int) -> pd.DataFrame:
+    return Scanner(markets=markets, products=120, consumers=SCANNER_CONSUMERS).simulate(0).model.data.products
 
 
 def bounds_logit(products: pd.DataFrame) -> md.Result:
@@ -60,8 +60,15 @@ def pyblp_laplace(tables: Tables) -> None:
 
 CASES = [
     Case(
+        "Bounds, logit: 96,000 rows, 120 product dummies crossed with cubes up to r = 45",
+        partial(scanner, 800),
+        bounds_logit,
+        {"PyBLP, logit on the positive rows": pyblp_logit},
+        larger=partial(scanner, 8000),
+    ),
+    Case(
         "Bounds, logit: 960,000 rows, 120 product dummies crossed with cubes up to r = 45",
-        scanner,
+        partial(scanner, 8000),
         bounds_logit,
         {"PyBLP, logit on the positive rows": pyblp_logit},
     ),

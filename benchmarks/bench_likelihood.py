@@ -1,4 +1,4 @@
-"""CLEER on the design of Grieco et al., beside PyBLP's micro-moment GMM: from the tables to standard errors.
+"""CLEER and its relatives on the design of Grieco et al., beside PyBLP's micro-moment GMM.
 
 They are different estimators, so there is no figure for them to agree on. Both take two steps from one start.
 """
@@ -26,7 +26,7 @@ def tables(**settings: Any) -> Tables:
     return data.products, data.agents.table, data.consumers.table
 
 
-def cleer(given: Tables) -> md.Result:
+def ours(formulation: md.Formulation, given: Tables) -> md.Result:
     products, agents, consumers = given
     model = md.Model(
         md.Data(products, quantity="quantity", size=POPULATION, agents=agents, consumers=consumers, outside=-1),
@@ -36,7 +36,7 @@ def cleer(given: Tables) -> md.Result:
         random="0 + x1 + x2",
         interactions="x1:z1 + x2:z2",
     )
-    return md.fit(model, md.CLEER())
+    return md.fit(model, formulation)
 
 
 def micro_moments(products: pd.DataFrame, consumers: pd.DataFrame) -> list[pyblp.MicroMoment]:
@@ -87,13 +87,15 @@ def with_pyblp(given: Tables, is_tuned: bool = False) -> None:
     pyblp_theta(given, is_tuned)
 
 
+PEERS = {"PyBLP, micro moments": with_pyblp, "PyBLP (tuned)": partial(with_pyblp, is_tuned=True)}
 CASES = [
     Case(
-        "CLEER, 50 markets and 50,000 consumers",
+        f"{kind.__name__}, 50 markets and 50,000 consumers",
         tables,
-        cleer,
-        peers={"PyBLP, micro moments": with_pyblp, "PyBLP (tuned)": partial(with_pyblp, is_tuned=True)},
-        larger=partial(tables, markets=1_000, consumers=50),
-        growth=20,
+        partial(ours, kind()),
+        PEERS,
+        larger=partial(tables, markets=markets, consumers=50_000 // markets),
+        growth=markets // 50,
     )
+    for kind, markets in [(md.CLEER, 1_000), (md.MDLE, 500), (md.ShareConstrained, 500), (md.MixedLogit, 500)]
 ]

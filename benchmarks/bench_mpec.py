@@ -84,6 +84,18 @@ def logit(markets: int) -> Problem:
     return replace(simulated(markets, draws=2), characteristics=[], sigma=[], agents=None)
 
 
+def tenfold(inputs: Any) -> Problem:
+    """Ten copies of each market of a real data set."""
+
+    def copied(table: pd.DataFrame) -> pd.DataFrame:
+        copies = [table.assign(market_ids=table.market_ids.astype(str) + f" {copy}") for copy in range(10)]
+        return pd.concat(copies, ignore_index=True)
+
+    problem = inputs()
+    agents = None if problem.agents is None else copied(problem.agents)
+    return replace(problem, products=copied(problem.products), agents=agents)
+
+
 def ours(problem: Problem, formulation: Any = md.MPEC) -> md.Result:
     start = {f"sigma[{name}]": value for name, value in zip(problem.characteristics, problem.sigma, strict=True)}
     interactions = {
@@ -138,24 +150,21 @@ def tuned_peer(problem: Problem, newton: bool) -> Any:
     return peer(problem, method, {"gtol": 1e-3}, inner | {"check_optimality": "gradient"})
 
 
-def case(name: str, inputs: Any, newton: bool = False, **arguments: Any) -> Case:
-    peers = {"PyBLP (BFGS, 1e-5)": peer, "PyBLP (tuned)": partial(tuned_peer, newton=newton)}
-    return Case(name, inputs, ours, peers, objective_and_price_error, tolerance=1e-3, **arguments)
+def peers(newton: bool) -> dict[str, Any]:
+    return {"PyBLP (BFGS, 1e-5)": peer, "PyBLP (tuned)": partial(tuned_peer, newton=newton)}
 
 
+def case(name: str, formulation: Any, inputs: Any, larger: Any, peers: dict[str, Any]) -> Case:
+    run, title = partial(ours, formulation=formulation), f"{formulation.__name__}: {name}"
+    return Case(title, inputs, run, peers, objective_and_price_error, tolerance=1e-3, larger=larger)
+
+
+SIMULATED = partial(simulated, 100), partial(simulated, 1000), peers(newton=True)
 CASES = [
-    case("MPEC: cereal", cereal),
-    case("MPEC: 100 markets x 25 products x 200 draws", partial(simulated, 100), True, larger=partial(simulated, 1000)),
-    case("MPEC: automobiles", automobiles),
-    Case(
-        "NestedFixedPoint: 100 markets x 25 products x 200 draws",
-        partial(simulated, 100),
-        partial(ours, formulation=md.NestedFixedPoint),
-        {"PyBLP (BFGS, 1e-5)": peer},
-        objective_and_price_error,
-        tolerance=1e-3,
-        larger=partial(simulated, 1000),
-    ),
+    case("cereal", md.MPEC, cereal, partial(tenfold, cereal), peers(newton=False)),
+    case("100 markets x 25 products x 200 draws", md.MPEC, *SIMULATED),
+    case("automobiles", md.MPEC, automobiles, partial(tenfold, automobiles), peers(newton=False)),
+    case("100 markets x 25 products x 200 draws", md.NestedFixedPoint, *SIMULATED),
     Case(
         "Logit: 100,000 rows",
         partial(logit, 4_000),

@@ -79,6 +79,7 @@ CASES = [
         "ProfiledBounds, a random coefficient, 100 markets x 4 products",
         partial(one_taste, 100),
         random_coefficient_sets,
+        larger=partial(one_taste, 1000),
     ),
     Case(
         "EZMPEC confidence set, a random coefficient, 100 markets x 4 products",

@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -49,15 +51,21 @@ class Measurement:
     peak_megabytes: float
     added_megabytes: float
     figure: Any
-    outside_solver: float | None
 
 
 def measure_ours(case: Case, inputs: Callable[[], Any]) -> Measurement:
-    return _in_fresh_process(inputs, case.ours, case.figure, True)
+    return _in_fresh_process(_measure, inputs, case.ours, case.figure, True)
 
 
-def measure_peer(case: Case, name: str) -> Measurement:
-    return _in_fresh_process(case.inputs, case.peers[name], None, False)
+def share_outside_ipopt(case: Case) -> float:
+    """Count every solve, those that a result does not keep included, in a run that stays in one process."""
+    return _in_fresh_process(_share_outside_ipopt, case.inputs, case.ours)
+
+
+@cache
+def measure_peer(inputs: Callable[[], Any], peer: Callable[[Any], Any]) -> Measurement:
+    """A peer that several cases share is timed once."""
+    return _in_fresh_process(_measure, inputs, peer, None, False)
 
 
 def agree(case: Case, ours: Measurement, peer: Measurement) -> bool | None:
@@ -66,9 +74,9 @@ def agree(case: Case, ours: Measurement, peer: Measurement) -> bool | None:
     return bool(np.allclose(ours.figure, peer.figure, rtol=case.tolerance, atol=0))
 
 
-def _in_fresh_process(*arguments: Any) -> Measurement:
+def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, *arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
 def _measure(inputs: Callable[[], Any], run: Callable[[Any], Any], figure: Any, is_ours: bool) -> Measurement:
@@ -86,13 +94,31 @@ def _measure(inputs: Callable[[], Any], run: Callable[[Any], Any], figure: Any, 
         answer = run(given)
         times.append(time.perf_counter() - began)
         peak = peak or _peak_megabytes()
-    outside = None
     if is_ours:
-        if not answer.converged:
+        if not getattr(answer, "converged", True):
             raise RuntimeError(f"A benchmark did not converge:\n{answer}")
-        outside = 1 - sum(solve.solver_seconds for solve in answer.solves) / times[-1]
         answer = None if figure is None else figure(answer)
-    return Measurement(float(np.median(times)), times[0], peak, peak - before, answer, outside)
+    return Measurement(float(np.median(times)), times[0], peak, peak - before, answer)
+
+
+def _share_outside_ipopt(inputs: Callable[[], Any], run: Callable[[Any], Any]) -> float:
+    from joblib import parallel_config
+
+    from mpecdemand import Solver
+
+    given, solve, inside = inputs(), Solver.solve, []
+
+    def counted(solver: Solver, program: Any) -> Any:
+        solution = solve(solver, program)
+        inside.append(solution.evidence.solver_seconds)
+        return solution
+
+    with parallel_config(n_jobs=1):
+        run(given)  # The first run pays for imports.
+        with patch.object(Solver, "solve", counted):
+            began = time.perf_counter()
+            run(given)
+            return 1 - sum(inside) / (time.perf_counter() - began)
 
 
 def _forget_peak() -> None:

@@ -6,7 +6,7 @@ import platform
 from importlib import import_module
 from pathlib import Path
 
-from harness import Case, agree, measure_ours, measure_peer
+from harness import Case, agree, measure_ours, measure_peer, share_outside_ipopt
 
 VERDICTS = {True: "same answer", False: "DIFFERENT ANSWER", None: "another estimator"}
 
@@ -15,12 +15,12 @@ def report(case: Case, with_peers: bool, with_growth: bool) -> None:
     ours = measure_ours(case, case.inputs)
     print(f"\n{case.name}")
     print(
-        f"  mpecdemand: {ours.seconds:.3g} s (first run {ours.first_seconds:.3g} s), {ours.outside_solver:.0%} outside "
-        f"IPOPT, peak {ours.peak_megabytes:,.0f} MB",
+        f"  mpecdemand: {ours.seconds:.3g} s (first run {ours.first_seconds:.3g} s), "
+        f"{share_outside_ipopt(case):.0%} outside IPOPT, peak {ours.peak_megabytes:,.0f} MB",
         flush=True,
     )
     for name in case.peers if with_peers else []:
-        peer = measure_peer(case, name)
+        peer = measure_peer(case.inputs, case.peers[name])
         print(
             f"  {name}: {peer.seconds:.3g} s, {peer.seconds / ours.seconds:.3g}x ours, peak "
             f"{peer.peak_megabytes:,.0f} MB ({VERDICTS[agree(case, ours, peer)]})",
