@@ -90,12 +90,18 @@ def with_pyblp(given: Tables, is_tuned: bool = False) -> None:
 PEERS = {"PyBLP, micro moments": with_pyblp, "PyBLP (tuned)": partial(with_pyblp, is_tuned=True)}
 CASES = [
     Case(
-        f"{kind.__name__}, 50 markets and 50,000 consumers",
+        f"{type(formulation).__name__}, 50 markets and 50,000 consumers",
         tables,
-        partial(ours, kind()),
+        partial(ours, formulation),
         PEERS,
-        larger=partial(tables, markets=markets, consumers=50_000 // markets),
+        larger=partial(tables, markets=markets, consumers=consumers),
         growth=markets // 50,
     )
-    for kind, markets in [(md.CLEER, 1_000), (md.MDLE, 500), (md.ShareConstrained, 500), (md.MixedLogit, 500)]
+    for formulation, markets, consumers in [
+        (md.CLEER(), 1_000, 50),
+        (md.MDLE(), 500, 100),
+        (md.ShareConstrained(), 500, 100),
+        # It has no delta for a product that no sampled consumer chose, so its markets keep their samples.
+        (md.MixedLogit(zeros="drop"), 500, 1_000),
+    ]
 ]
