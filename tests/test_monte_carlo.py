@@ -50,12 +50,19 @@ def test_figures_are_those_of_a_plain_loop(run):
         (statistics.standard_deviation, lambda g, size: g.laplace(size=size)),
         (statistics.root_mean_square, lambda g, size: g.normal(1, size=size)),
         (statistics.median, lambda g, size: g.standard_cauchy(size)),
+        (statistics.percentile_90, lambda g, size: g.gamma(4, size=size)),
         (statistics.proportion, lambda g, size: g.random(size) < 0.9),
     ],
 )
 def test_simulation_errors_are_the_spread_over_repeated_experiments(summarise, draw):
     figures = np.array([summarise(values) for values in draw(np.random.default_rng(0), (600, 400))])
     assert figures[:, 1].mean() == pytest.approx(figures[:, 0].std(), rel=0.1)
+
+
+def test_the_90th_percentile_is_the_exponentials_and_has_no_error_from_few_values():
+    values = np.random.default_rng(0).exponential(size=100_000)
+    assert statistics.percentile_90(values).value == pytest.approx(np.log(10), rel=0.01)
+    assert np.isnan(statistics.percentile_90(values[:29]).error)
 
 
 def test_a_replication_depends_on_nothing_but_the_seed_and_its_number(run):

@@ -62,26 +62,26 @@ TABLE_2 = {
     "M = 1,000": "0.015 0.018 0.042 0.001 0.001 -0.008 0.949 0.945 0.952 0.022 0.026 0.061",
 }
 
-# The median diversion error of the three estimators, and then of the logit.
+# The median diversion error of the three estimators, and of the logit. Then its 90th percentile, in the same order.
 TABLE_3 = {
-    "Baseline": "1.039 1.498 1.304 27.636",
-    "I = 250": "1.286 1.557 2.292 27.663",
-    "I = 4,000": "0.829 1.517 0.863 27.606",
-    "M = 10": "1.208 3.079 1.298 27.353",
-    "M = 1,000": "0.725 0.737 1.231 27.081",
-    "pi = 0.3, sigma = 0.3": "0.644 0.953 0.789 2.712",
-    "pi = 1, sigma = 0.3": "0.607 1.112 0.652 14.854",
-    "pi = 2, sigma = 0.3": "1.343 2.075 1.358 60.232",
-    "pi = 0.3, sigma = 1": "1.073 1.197 2.614 14.874",
-    "pi = 2, sigma = 1": "1.768 2.863 1.878 76.397",
-    "pi = 0.3, sigma = 2": "2.640 2.427 15.302 60.433",
-    "pi = 1, sigma = 2": "2.645 2.863 5.338 76.330",
-    "pi = 2, sigma = 2": "3.297 4.257 4.227 132.494",
-    "a = 0.15": "1.200 7.959 1.415 29.214",
-    "a = 1": "0.808 0.949 1.087 23.023",
-    "Nodes, sigma = 2": "2.631 2.856 2.497 76.109",
-    "Nodes, sigma = 2.5": "5.492 3.871 3.596 118.481",
-    "Nodes, sigma = 3": "12.901 5.272 5.365 172.998",
+    "Baseline": "1.039 1.498 1.304 27.636 1.651 2.919 2.032 31.093",
+    "I = 250": "1.286 1.557 2.292 27.663 2.291 2.897 4.035 31.003",
+    "I = 4,000": "0.829 1.517 0.863 27.606 1.172 2.907 1.238 30.820",
+    "M = 10": "1.208 3.079 1.298 27.353 2.098 7.018 2.175 35.567",
+    "M = 1,000": "0.725 0.737 1.231 27.081 0.999 1.021 2.105 34.814",
+    "pi = 0.3, sigma = 0.3": "0.644 0.953 0.789 2.712 1.133 1.739 1.359 3.428",
+    "pi = 1, sigma = 0.3": "0.607 1.112 0.652 14.854 0.900 1.998 0.985 17.039",
+    "pi = 2, sigma = 0.3": "1.343 2.075 1.358 60.232 1.671 3.744 1.721 65.964",
+    "pi = 0.3, sigma = 1": "1.073 1.197 2.614 14.874 2.118 2.408 4.682 17.399",
+    "pi = 2, sigma = 1": "1.768 2.863 1.878 76.397 2.404 5.228 2.577 83.200",
+    "pi = 0.3, sigma = 2": "2.640 2.427 15.302 60.433 5.038 4.522 22.650 66.293",
+    "pi = 1, sigma = 2": "2.645 2.863 5.338 76.330 4.569 5.367 8.483 82.870",
+    "pi = 2, sigma = 2": "3.297 4.257 4.227 132.494 4.800 7.605 6.512 143.081",
+    "a = 0.15": "1.200 7.959 1.415 29.214 1.969 14.937 2.299 32.918",
+    "a = 1": "0.808 0.949 1.087 23.023 1.206 1.506 1.778 25.670",
+    "Nodes, sigma = 2": "2.631 2.856 2.497 76.109 4.524 5.578 4.186 82.823",
+    "Nodes, sigma = 2.5": "5.492 3.871 3.596 118.481 8.533 6.914 5.869 127.526",
+    "Nodes, sigma = 3": "12.901 5.272 5.365 172.998 17.299 9.231 8.978 185.756",
 }
 
 
@@ -100,8 +100,9 @@ def _cell(name: str, printed: str, figures: list[tuple[str | None, str, str]]) -
 
 
 def _diversion_cell(name: str, printed: str) -> Cell:
-    figures: list[tuple[str | None, str, str]] = [(label, "diversion error", "median") for label in _estimators(name)]
-    return _cell(name, printed, [*figures, (None, "logit diversion error", "median")])
+    columns: list[tuple[str | None, str]] = [(label, "diversion error") for label in _estimators(name)]
+    columns.append((None, "logit diversion error"))
+    return _cell(name, printed, [(*column, each) for each in ("median", "percentile_90") for column in columns])
 
 
 def _study(tables: str, title: str, cells: list[Cell], *notes: str) -> Study:
@@ -122,7 +123,7 @@ STUDIES = [
         "the error in diversion ratios",
         [_diversion_cell(*row) for row in TABLE_3.items()],
         "Products are weighted by s_j / s_0, which gives the paper's figures for the logit. Equation 28 prints "
-        "s_j / (1 - s_0), which does not. The paper's 90th percentiles are not compared.",
+        "s_j / (1 - s_0), which does not.",
     ),
     _study(
         "tables-4-6-7",

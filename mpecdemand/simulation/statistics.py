@@ -55,6 +55,18 @@ def median(values: Array) -> Figure:
     return Figure(middle, float(length / (2 * norm.isf(binom.cdf(rank - 1, n, 0.5)))), n)
 
 
+def percentile_90(values: Array) -> Figure:
+    """Return the 90th percentile. Its error is like the median's, and unknown with under 30 values."""
+    ordered, n = np.sort(values), len(values)
+    value = float(np.quantile(ordered, 0.9, method="median_unbiased"))
+    if n < 30:
+        return Figure(value, np.nan, n)
+    # The value at index k exceeds the true percentile when at most k fall below it.
+    indices = np.minimum(binom.ppf([0.025, 0.975], n, 0.9).astype(int) + np.array([-1, 0]), n - 1)
+    (low, high), (low_score, high_score) = ordered[indices], norm.ppf(binom.cdf(indices, n, 0.9))
+    return Figure(value, float((high - low) / (high_score - low_score)), n)
+
+
 def proportion(events: Array) -> Figure:
     """Return the fraction of events. The error is Agresti and Coull's, which is not zero when all or none occur."""
     n = len(events)
@@ -92,6 +104,7 @@ class Statistic(NamedTuple):
 STATISTICS = {
     "mean": Statistic("estimate", lambda d: d.estimate, mean),
     "median": Statistic("estimate", lambda d: d.estimate, median),
+    "percentile_90": Statistic("estimate", lambda d: d.estimate, percentile_90),
     "bias": Statistic("estimate", _error, mean),
     "median_bias": Statistic("estimate", _error, median),
     "sd": Statistic("estimate", lambda d: d.estimate - d.truth.fillna(0), standard_deviation),
