@@ -18,6 +18,7 @@ from mpecdemand.model.effects import FixedEffects
 from mpecdemand.model.integration import Integration
 from mpecdemand.model.parameters import Parameters, named_bounds, named_values
 from mpecdemand.model.rank import require_full_rank
+from mpecdemand.model.tall import orthonormal
 from mpecdemand.model.tastes import Tastes, build_tastes
 from mpecdemand.model.terms import INTERCEPT, ONE, Terms, build_terms, lookup, parse
 
@@ -108,7 +109,7 @@ class Model:
     @cached_property
     def instrument_basis(self) -> Array:
         """Orthonormal columns that span the instruments after absorption, so that |Z'xi|^2 is the 2SLS objective."""
-        return np.linalg.qr(self._absorbed_instruments)[0]
+        return orthonormal(self._absorbed_instruments)
 
     def xi(self, delta: Array, beta: Array) -> Array:
         """Return the demand shocks, net of the fixed effects."""

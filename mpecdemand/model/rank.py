@@ -6,6 +6,7 @@ import numpy as np
 
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing
+from mpecdemand.model import tall
 
 TOLERANCE = 1e-9
 
@@ -22,7 +23,7 @@ def require_full_rank(kind: str, names: Sequence[str], values: Array, before_abs
         raise InputError(
             f"The fixed effects absorb these {kind}: {listing(np.array(names)[absorbed])}. Remove them, or absorb less."
         )
-    triangle = np.asarray(np.linalg.qr(values / lengths, mode="r"))
+    triangle = tall.triangle(values / lengths)
     pivots = np.zeros(len(names))
     pivots[: len(triangle)] = np.abs(np.diag(triangle))
     if (pivots > TOLERANCE).all():
