@@ -65,6 +65,13 @@ def test_the_90th_percentile_is_the_exponentials_and_has_no_error_from_few_value
     assert np.isnan(statistics.percentile_90(values[:29]).error)
 
 
+def test_a_proportion_has_an_error_when_every_event_occurs_and_is_for_events_alone():
+    measures = {"always": lambda sample: 1.0, "half": lambda sample: 0.5}
+    run = md.monte_carlo(DESIGN, {}, replications=6, sample_measures=measures, jobs=1)
+    assert run.figure(None, "always", "proportion") == pytest.approx((1, np.sqrt(0.8 * 0.2 / 10), 6))
+    assert np.isnan(run.figure(None, "half", "proportion").value)
+
+
 def test_a_replication_depends_on_nothing_but_the_seed_and_its_number(run):
     fewer = md.monte_carlo(DESIGN, {"other": md.MPEC(steps=1), "MPEC": md.MPEC()}, replications=3, jobs=1).records
     pd.testing.assert_frame_equal(fewer.query("estimator == 'MPEC'").reset_index(drop=True), run.records[:9])

@@ -38,7 +38,7 @@ def accepts_truth(formulation: UnknownMarketSize, kind: str, sample: Sample) -> 
 
 def _joint(name: str, design: BugniHorowitzZhang, formulation: UnknownMarketSize) -> Cell:
     tests = {kind: partial(accepts_truth, formulation, kind) for kind in CRITICAL_VALUES}
-    targets = [Target("%", None, kind, "mean", f"{kind}, coverage") for kind in tests]
+    targets = [Target("%", None, kind, "proportion", f"{kind}, coverage") for kind in tests]
     return Cell(name, design, {}, targets, sample_measures=tests)
 
 

@@ -83,6 +83,11 @@ def _covers(lower: pd.Series, upper: pd.Series, truth: pd.Series) -> pd.Series:
     return ((lower <= truth) & (truth <= upper)).astype(float).where(truth.notna())
 
 
+def _events(values: pd.Series) -> pd.Series:
+    """A quantity that is ever other than 0 or 1 has no proportion."""
+    return values if values.dropna().isin([0, 1]).all() else values.iloc[:0]
+
+
 def _width(lower: pd.Series, upper: pd.Series) -> pd.Series:
     return (upper - lower).where(lower <= upper)
 
@@ -105,6 +110,7 @@ STATISTICS = {
     "mean": Statistic("estimate", lambda d: d.estimate, mean),
     "median": Statistic("estimate", lambda d: d.estimate, median),
     "percentile_90": Statistic("estimate", lambda d: d.estimate, percentile_90),
+    "proportion": Statistic("estimate", lambda d: _events(d.estimate), proportion),
     "bias": Statistic("estimate", _error, mean),
     "median_bias": Statistic("estimate", _error, median),
     "sd": Statistic("estimate", lambda d: d.estimate - d.truth.fillna(0), standard_deviation),
