@@ -103,18 +103,27 @@ def _percentile_covers(name: str, sample: Sample, result: BoundsResult) -> float
     return float(lower <= sample.truth[name] <= upper)
 
 
+def _basic_covers(name: str, sample: Sample, result: BoundsResult) -> float:
+    """The basic interval is the percentile one reflected about the estimate."""
+    upper, lower = 2 * result.params[name] - result.conf_int(method="percentile").loc[name]
+    return float(lower <= sample.truth[name] <= upper)
+
+
 def _bootstrap_cells() -> list[Cell]:
+    kinds = {"standard error": _std_error, "percentile coverage": _percentile_covers, "basic coverage": _basic_covers}
     measures: dict[str, Measure] = {
-        f"{symbol}, {label}": partial(measure, name)
-        for label, measure in (("standard error", _std_error), ("percentile coverage", _percentile_covers))
+        f"{symbol}, {kind}": partial(measure, name)
+        for kind, measure in kinds.items()
         for symbol, name in PARAMETERS.items()
     }
-    columns = [(label, "mean", label) for label in measures]
+    columns = [(label, "proportion" if label.endswith("coverage") else "mean", label) for label in measures]
     columns += [(name, "coverage", f"{symbol}, normal coverage") for symbol, name in PARAMETERS.items()]
     estimators = {"Bound": Bounds(continuous="x", r_max=50, bootstrap=BOOTSTRAP)}
     cells = []
     for name, design, markets, _, figures in _rows(TABLE_4):
-        targets = [Target(figure, "Bound", *column) for figure, column in zip(figures, columns, strict=True)]
+        # The paper's percentile figures stand twice: beside our percentile interval, and beside the basic one.
+        printed = [*figures[:4], *figures[2:]]
+        targets = [Target(figure, "Bound", *column) for figure, column in zip(printed, columns, strict=True)]
         cells.append(Cell(name, ManyZeros(intercept=MANY[design], markets=markets), estimators, targets, measures))
     return cells
 
