@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -84,6 +85,17 @@ def test_bad_input_is_named(replicate, words, message):
     ran = replicate(*words)
     assert ran.exit_code == 2
     assert message in ran.output
+
+
+def test_the_pseudo_random_study_changes_only_the_agents():
+    quasi, plain = (
+        replace(catalogue.find_study(name).cells[1].design, markets=2, draws=1024).simulate().model.data
+        for name in ("grieco-table-3", "grieco-table-3-pseudo-random")
+    )
+    assert quasi.products.equals(plain.products)
+    assert quasi.consumers.table.equals(plain.consumers.table)
+    errors = [data.agents.table.groupby("market_ids").mean().abs().to_numpy().mean() for data in (quasi, plain)]
+    assert 10 * errors[0] < errors[1] < 2 / np.sqrt(1024)
 
 
 def test_the_catalogue_lists_well_formed_studies():

@@ -1,6 +1,7 @@
 """The design of Grieco, Murry, Pinkse and Sagl (2025, appendix H), and their measure of error in diversion."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,6 +109,10 @@ class Grieco(Design):
         raise InputError(f"Markets of {self.population:,} consumers always have zeros. Pass keep_zeros=True.")
 
     def _agents(self, generator: np.random.Generator) -> pd.DataFrame:
+        columns = dict(zip(["z1", "z2", "nodes0", "nodes1"], self._normals(generator), strict=True))
+        return pd.DataFrame(columns | {"market_ids": np.repeat(np.arange(self.markets), self.draws)}, copy=False)
+
+    def _normals(self, generator: np.random.Generator) -> Iterable[Array]:
         """Sobol points, under a digital shift of its own for each market so that their errors are independent."""
         from scipy.stats import qmc
 
@@ -115,9 +120,7 @@ class Grieco(Design):
             warnings.filterwarnings("ignore", "The balance properties")
             points = (qmc.Sobol(4, rng=int(generator.integers(2**30))).random(self.draws).T * 2**30).astype(np.int32)
         shifts = generator.integers(2**30, size=(4, self.markets, 1), dtype=np.int32)
-        names = ["z1", "z2", "nodes0", "nodes1"]
-        columns = {name: ndtri(((points[k] ^ shifts[k]).ravel() + 0.5) / 2**30) for k, name in enumerate(names)}
-        return pd.DataFrame(columns | {"market_ids": np.repeat(np.arange(self.markets), self.draws)}, copy=False)
+        return (ndtri(((points[k] ^ shifts[k]).ravel() + 0.5) / 2**30) for k in range(4))
 
 
 def diversion_error(sample: Sample, result: Result | None = None, *, as_tabulated: bool = False) -> float:

@@ -1,9 +1,13 @@
 """Grieco, Murry, Pinkse and Sagl (2025): Tables 2 and 3, and the baseline row of Tables 4, 6 and 7."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from mpecdemand.arrays import Array
 from mpecdemand.designs.base import Sample
 from mpecdemand.designs.grieco import PIS, SIGMAS, Grieco, diversion_error
 from mpecdemand.formulations.likelihood import CLEER, MDLE
@@ -11,6 +15,13 @@ from mpecdemand.formulations.micro import MicroGMM
 from mpecdemand.model.integration import Quadrature
 from mpecdemand.replications.study import Cell, Study, Target
 from mpecdemand.simulation.experiment import Estimator
+
+
+class PseudoRandomGrieco(Grieco):
+    """The same markets and consumers, with plain Monte Carlo agents."""
+
+    def _normals(self, generator: np.random.Generator) -> Iterable[Array]:
+        return generator.normal(size=(4, self.markets * self.draws))
 
 
 def gmm_from_the_truth(sample: Sample, fit: Callable[..., Any]) -> Any:
@@ -124,6 +135,17 @@ STUDIES = [
         [_diversion_cell(*row) for row in TABLE_3.items()],
         "Products are weighted by s_j / s_0, which gives the paper's figures for the logit. Equation 28 prints "
         "s_j / (1 - s_0), which does not.",
+        "The agents are quasi-random, as appendix G.2 says. See grieco-table-3-pseudo-random for the other reading.",
+    ),
+    _study(
+        "table-3-pseudo-random",
+        "the error in diversion ratios, with plain Monte Carlo agents",
+        [
+            replace(_diversion_cell(name, printed), design=PseudoRandomGrieco(**asdict(DESIGNS[name])))
+            for name, printed in TABLE_3.items()
+        ],
+        "Appendix G.2 calls the 10,000 draws quasi-Monte Carlo, and H.2 Monte Carlo. This study follows H.2, on the "
+        "samples of grieco-table-3, as a diagnosis of why some of our errors there are smaller than the paper's.",
     ),
     _study(
         "tables-4-6-7",
