@@ -48,7 +48,7 @@ class BoundsResult(Result):
 
         Args:
             level: The confidence level.
-            method: "normal" uses the standard errors, and covers better in the paper's simulations than "percentile".
+            method: "normal" uses the standard errors, and "percentile" the order statistics of the draws.
         """
         require_choice("method", method, ["normal", "percentile"])
         require_probability("level", level)

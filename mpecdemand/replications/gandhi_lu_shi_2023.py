@@ -156,7 +156,11 @@ STUDIES = [
         citation=Bounds.citation,
         cells=_bootstrap_cells(),
         replications=20,
-        notes=[f"Each sample has {BOOTSTRAP} bootstrap replications, where the paper has 500."],
+        notes=[
+            f"Each sample has {BOOTSTRAP} bootstrap replications, where the paper has 500.",
+            "Our percentile intervals cover more often than the paper's. As a diagnosis, its figures also stand beside "
+            "the basic interval, which is the percentile one reflected about the estimate.",
+        ],
     ),
     Study(
         name="gandhi-lu-shi-2023-table-5",
