@@ -120,6 +120,8 @@ def _study(tables: str, title: str, cells: list[Cell], *notes: str) -> Study:
     return Study(name=f"grieco-{tables}", title=title, citation=CLEER.citation, cells=cells, notes=NOTES + notes)
 
 
+DIVERSION_CELLS = [_diversion_cell(*row) for row in TABLE_3.items()]
+
 STUDIES = [
     _study(
         "table-2",
@@ -132,7 +134,7 @@ STUDIES = [
     _study(
         "table-3",
         "the error in diversion ratios",
-        [_diversion_cell(*row) for row in TABLE_3.items()],
+        DIVERSION_CELLS,
         "Products are weighted by s_j / s_0, which gives the paper's figures for the logit. Equation 28 prints "
         "s_j / (1 - s_0), which does not.",
         "The agents are quasi-random, as appendix G.2 says. See grieco-table-3-pseudo-random for the other reading.",
@@ -140,10 +142,7 @@ STUDIES = [
     _study(
         "table-3-pseudo-random",
         "the error in diversion ratios, with plain Monte Carlo agents",
-        [
-            replace(_diversion_cell(name, printed), design=PseudoRandomGrieco(**asdict(DESIGNS[name])))
-            for name, printed in TABLE_3.items()
-        ],
+        [replace(cell, design=PseudoRandomGrieco(**asdict(DESIGNS[cell.name]))) for cell in DIVERSION_CELLS],
         "Appendix G.2 calls the 10,000 draws quasi-Monte Carlo, and H.2 Monte Carlo. This study follows H.2, on the "
         "samples of grieco-table-3, as a diagnosis of why some of our errors there are smaller than the paper's.",
     ),
