@@ -1,6 +1,6 @@
 """Tables 2 to 5 of Gandhi, Lu and Shi (2023). The printed figures are theirs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 
@@ -109,22 +109,19 @@ def _basic_covers(name: str, sample: Sample, result: BoundsResult) -> float:
     return float(lower <= sample.truth[name] <= upper)
 
 
-def _bootstrap_cells() -> list[Cell]:
-    kinds = {"standard error": _std_error, "percentile coverage": _percentile_covers, "basic coverage": _basic_covers}
-    measures: dict[str, Measure] = {
-        f"{symbol}, {kind}": partial(measure, name)
-        for kind, measure in kinds.items()
-        for symbol, name in PARAMETERS.items()
-    }
-    columns = [(label, "proportion" if label.endswith("coverage") else "mean", label) for label in measures]
+def _bootstrap_cells(interval: str, covers: Callable[..., float]) -> list[Cell]:
+    """`covers` judges the `interval` that stands beside the paper's percentile one."""
+    errors: dict[str, Measure] = {f"{s}, standard error": partial(_std_error, name) for s, name in PARAMETERS.items()}
+    covered = {f"{s}, {interval} coverage": partial(covers, name) for s, name in PARAMETERS.items()}
+    columns = [(label, "mean", label) for label in errors]
+    columns += [(label, "proportion", label) for label in covered]
     columns += [(name, "coverage", f"{symbol}, normal coverage") for symbol, name in PARAMETERS.items()]
     estimators = {"Bound": Bounds(continuous="x", r_max=50, bootstrap=BOOTSTRAP)}
     cells = []
     for name, design, markets, _, figures in _rows(TABLE_4):
-        # The paper's percentile figures stand twice: beside our percentile interval, and beside the basic one.
-        printed = [*figures[:4], *figures[2:]]
-        targets = [Target(figure, "Bound", *column) for figure, column in zip(printed, columns, strict=True)]
-        cells.append(Cell(name, ManyZeros(intercept=MANY[design], markets=markets), estimators, targets, measures))
+        targets = [Target(figure, "Bound", *column) for figure, column in zip(figures, columns, strict=True)]
+        process = ManyZeros(intercept=MANY[design], markets=markets)
+        cells.append(Cell(name, process, estimators, targets, errors | covered))
     return cells
 
 
@@ -154,12 +151,22 @@ STUDIES = [
         name="gandhi-lu-shi-2023-table-4",
         title="the bound estimator's bootstrap",
         citation=Bounds.citation,
-        cells=_bootstrap_cells(),
+        cells=_bootstrap_cells("percentile", _percentile_covers),
         replications=20,
         notes=[
             f"Each sample has {BOOTSTRAP} bootstrap replications, where the paper has 500.",
-            "Our percentile intervals cover more often than the paper's. As a diagnosis, its figures also stand beside "
-            "the basic interval, which is the percentile one reflected about the estimate.",
+            "Our percentile intervals cover more often than the paper's. See gandhi-lu-shi-2023-table-4-basic.",
+        ],
+    ),
+    Study(
+        name="gandhi-lu-shi-2023-table-4-basic",
+        title="the bound estimator's bootstrap, with the basic interval",
+        citation=Bounds.citation,
+        cells=_bootstrap_cells("basic", _basic_covers),
+        replications=20,
+        notes=[
+            "This is a diagnosis, on the samples of gandhi-lu-shi-2023-table-4. The paper's percentile figures stand "
+            "beside the basic interval, which is the percentile one reflected about the estimate."
         ],
     ),
     Study(
