@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from mpecdemand.algebra.linear import solve_linear
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.formulations.base import zero_sigmas
@@ -100,21 +101,16 @@ class Minimisers:
 
     def _linear_end(self, position: int, sign: int) -> float:
         """Solve the linear program for one end, in the change from the known minimiser."""
-        from scipy.optimize import Bounds, LinearConstraint, milp
-
         parameters, centre, effects = self.moments.model.parameters, self.point.parameters, len(self.point.gamma)
-        if not np.isfinite(self._slopes[0]).all():
-            return np.nan
         matrix = sparse.hstack([sparse.csr_array(self._slopes[0]), self._slopes[1]], format="csc")
         below = np.append(np.minimum(self._floor - centre, 0) / parameters.scale, np.full(effects, -np.inf))
         above = np.append(np.maximum(parameters.upper - centre, 0) / parameters.scale, np.full(effects, np.inf))
-        room = LinearConstraint(matrix, self._room[0] - self._shocks, self._room[1] - self._shocks)
+        room = self._room[0] - self._shocks, self._room[1] - self._shocks
         cost = -sign * (np.arange(matrix.shape[1]) == position)
-        # HiGHS's presolve cannot tell an unbounded program from an infeasible one.
-        answer = milp(cost, constraints=room, bounds=Bounds(below, above), options={"presolve": False})
-        if answer.status == 0:
+        answer = solve_linear(cost, matrix, room, (below, above), presolve=False)
+        if answer.x is not None:
             return float(centre[position] + answer.x[position] * parameters.scale[position])
-        return sign * np.inf if answer.status == 3 else np.nan
+        return sign * np.inf if answer.status == "unbounded" else np.nan
 
     def _curved_end(self, search: Search, position: int, sign: int) -> float:
         model, point, program = self.moments.model, self.point, Program("Bounds range")

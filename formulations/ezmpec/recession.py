@@ -5,13 +5,15 @@ A row with no floor on its share can fall without limit. A market whose outside 
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from mpecdemand.algebra.linear import solve_linear
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import rows
-from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.ezmpec.bands import Bands
 from mpecdemand.model.model import Model
+
+FAILURE = "The linear program that looks for infinite estimates failed"
 
 
 def unbounded_ends(model: Model, bands: Bands) -> Array:
@@ -22,13 +24,13 @@ def unbounded_ends(model: Model, bands: Bands) -> Array:
     ends = np.zeros((len(beta), 2), bool)
     if not moves.shape[1]:
         return ends
-    unchanged = LinearConstraint(np.hstack([-(Z.T @ model.linear.values) * beta.scale, (moves.T @ Z).T]), 0, 0)
+    changes = np.hstack([-(Z.T @ model.linear.values) * beta.scale, (moves.T @ Z).T])
     for k, side in np.ndindex(ends.shape):
         lower, upper = _cone(model, moves.shape[1])
         lower[k], upper[k] = max(lower[k], -1), min(upper[k], 1)
         cost = np.zeros(len(lower))
         cost[k] = (1, -1)[side]
-        ends[k, side] = _least(cost, [unchanged], Bounds(lower, upper)) @ cost < -0.5
+        ends[k, side] = solve_linear(cost, changes, (0, 0), (lower, upper)).optimum(FAILURE) @ cost < -0.5
     return ends
 
 
@@ -42,7 +44,7 @@ def refuse_separation(model: Model) -> None:
     lower, upper = _cone(model, moves.shape[1], free=effects.dummies.shape[1])
     upper[regressors.shape[1] :] = 1
     cost = np.append(np.zeros(regressors.shape[1]), -np.ones(moves.shape[1]))
-    direction = _least(cost, [LinearConstraint(sparse.hstack([regressors, -moves]), 0, 0)], Bounds(lower, upper))
+    direction = solve_linear(cost, sparse.hstack([regressors, -moves]), (0, 0), (lower, upper)).optimum(FAILURE)
     coefficients, steps = np.split(direction, [regressors.shape[1]])
     if steps.sum() > 0.5:
         names = np.array([*model.beta.names, *effects.labels])[np.abs(coefficients) > 1e-6]
@@ -67,10 +69,3 @@ def _cone(model: Model, moves: int, free: int = 0) -> tuple[Array, Array]:
     lower = np.concatenate([np.where(np.isfinite(beta.lower), 0, -np.inf), -anything, np.zeros(moves)])
     upper = np.concatenate([np.where(np.isfinite(beta.upper), 0, np.inf), anything, np.full(moves, np.inf)])
     return lower, upper
-
-
-def _least(cost: Array, constraints: list[LinearConstraint], bounds: Bounds) -> Array:
-    answer = milp(cost, constraints=constraints, bounds=bounds)
-    if not answer.success:
-        raise SolveError(f"The linear program that looks for infinite estimates failed: {answer.message}")
-    return np.asarray(answer.x)

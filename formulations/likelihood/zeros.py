@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from mpecdemand.algebra.linear import solve_linear
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import rows
-from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
 
 OTHERS = "EZMPEC, Bounds and ProfiledBounds are made for zeros."
@@ -44,8 +45,6 @@ def can_diverge(model: Model, basis: Array, inside: Array, outside: Array) -> bo
 
     The likelihood rises as an unsold row falls, and as a market with no outside buyer rises as a whole.
     """
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
     size, beta = len(model.data), model.beta
     markets = sparse.csr_array((np.ones(size), (model.data.market_of, np.arange(size))))
     moves = np.vstack([-basis[inside == 0], (markets @ basis)[outside == 0]])
@@ -56,7 +55,5 @@ def can_diverge(model: Model, basis: Array, inside: Array, outside: Array) -> bo
     lower = np.append(np.zeros(len(moves)), np.where(np.isfinite(beta.lower), 0, -np.inf))
     upper = np.append(np.ones(len(moves)), np.where(np.isfinite(beta.upper), 0, np.inf))
     cost = np.append(-np.ones(len(moves)), np.zeros(len(beta)))
-    answer = milp(cost, constraints=LinearConstraint(changes, 0, 0), bounds=Bounds(lower, upper))
-    if not answer.success:
-        raise SolveError(f"The linear program that looks for infinite estimates failed: {answer.message}")
-    return bool(answer.fun < -0.5)
+    answer = solve_linear(cost, changes, (0, 0), (lower, upper))
+    return bool(cost @ answer.optimum("The linear program that looks for infinite estimates failed") < -0.5)

@@ -5,8 +5,8 @@ vertex is used only if its residuals and multipliers prove it optimal, and HiGHS
 """
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 
+from mpecdemand.algebra.linear import solve_linear
 from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 
@@ -14,6 +14,7 @@ FEASIBLE = 1e-8
 # The price of a step's length, which keeps a variable that changes nothing at zero.
 FRICTION = 1e-6
 PIVOTS_PER_VARIABLE = 12
+FAILURE = "A linear program failed, so the sets are unknown"
 
 
 def maximise(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: float = 0.0) -> Array | None:
@@ -21,7 +22,11 @@ def maximise(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: flo
 
     Of several optima it is the shortest, or any whose entries are all smaller than `near`.
     """
-    d, moving = np.zeros(len(c)), (lower < upper) & ((c != 0) | (np.abs(A).max(axis=0) > 1e-12))
+    sizes = np.abs(A).max(axis=0)
+    # Every comparison with NaN is false, so such a row would count as met and such a column as empty.
+    if np.isnan(b).any() or not np.isfinite(sizes[lower < upper]).all():
+        raise SolveError(f"{FAILURE}: some inequalities are not finite. Narrow the parameters' `bounds` in the Model.")
+    d, moving = np.zeros(len(c)), (lower < upper) & ((c != 0) | (sizes > 1e-12))
     if not moving.any():
         return d if b.min() >= -FEASIBLE else None
     program = c[moving] / (np.abs(c[moving]).max() or 1), A[:, moving], b, lower[moving], upper[moving]
@@ -64,15 +69,13 @@ def by_highs(c: Array, A: Array, b: Array, lower: Array, upper: Array, first: Ar
     """Solve with the rows marked `first`, and add violated rows until there are none."""
     used, batch = first.copy(), 4 * len(c) + 12
     used[np.argsort(b)[:batch]] = True
-    cost, bounds = np.append(-c, c) + FRICTION, Bounds(0, np.append(upper, -lower))
+    cost, bounds = np.append(-c, c) + FRICTION, (0, np.append(upper, -lower))
     while True:
-        rows = LinearConstraint(np.hstack([A[used], -A[used]]), -np.inf, b[used])
-        answer = milp(cost, constraints=rows, bounds=bounds, options={"presolve": False})
-        if answer.status == 2:
+        answer = solve_linear(cost, np.hstack([A[used], -A[used]]), (-np.inf, b[used]), bounds, presolve=False)
+        if answer.status == "infeasible":
             return None
-        if answer.status:
-            raise SolveError(f"A linear program failed, so the sets are unknown. HiGHS says: {answer.message}")
-        d = answer.x[: len(c)] - answer.x[len(c) :]
+        x = answer.optimum(FAILURE)
+        d = x[: len(c)] - x[len(c) :]
         excess = A @ d - b
         if not len(violated := np.flatnonzero((excess > FEASIBLE) & ~used)):
             return d

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, milp
 
+from mpecdemand.algebra.linear import Range, solve_linear
 from mpecdemand.arrays import Array
-from mpecdemand.errors import SolveError
 
 
 @dataclass(frozen=True)
@@ -24,27 +23,21 @@ class Distributions:
     def violation(self) -> float:
         """Return the least amount by which every band must widen for some distribution to fit."""
         rows, cells = self.buys.shape
-        slack = np.ones((rows, 1))
-        constraints = [
-            LinearConstraint(sparse.hstack([self.buys, slack]), lb=self.lower),
-            LinearConstraint(sparse.hstack([self.buys, -slack]), ub=self.upper),
-            LinearConstraint(np.append(np.ones(cells), 0), 1, 1),
-        ]
-        return _least(np.append(np.zeros(cells), 1), constraints)
+        slack, total = np.ones((rows, 1)), sparse.csr_array(np.ones((1, cells)))
+        matrix = sparse.block_array([[self.buys, slack], [self.buys, -slack], [total, None]])
+        lower = np.concatenate([self.lower, np.full(rows, -np.inf), [1]])
+        upper = np.concatenate([np.full(rows, np.inf), self.upper, [1]])
+        return _least(np.append(np.zeros(cells), 1), matrix, (lower, upper))
 
     def extremes(self, marked: Array, slack: float) -> tuple[float, float]:
         """Return the least and the greatest probability of the marked cells, with the bands widened by `slack`."""
-        constraints = [
-            LinearConstraint(self.buys, self.lower - slack, self.upper + slack),
-            LinearConstraint(np.ones(len(marked)), 1, 1),
-        ]
+        matrix = sparse.vstack([self.buys, sparse.csr_array(np.ones((1, len(marked))))])
+        rows = np.append(self.lower - slack, 1), np.append(self.upper + slack, 1)
         cost = marked.astype(float)
-        low, high = np.clip(np.sort([_least(cost, constraints), -_least(-cost, constraints)]), 0, 1) + 0.0
+        low, high = np.clip(np.sort([_least(cost, matrix, rows), -_least(-cost, matrix, rows)]), 0, 1) + 0.0
         return float(low), float(high)
 
 
-def _least(cost: Array, constraints: list[LinearConstraint]) -> float:
-    answer = milp(cost, constraints=constraints)
-    if not answer.success:
-        raise SolveError(f"A linear program failed, so the bounds are unknown: {answer.message}")
-    return float(answer.fun)
+def _least(cost: Array, matrix: sparse.sparray, rows: Range) -> float:
+    answer = solve_linear(cost, matrix, rows, (0, np.inf))
+    return float(cost @ answer.optimum("A linear program failed, so the bounds are unknown"))
