@@ -7,7 +7,10 @@ TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Evidence:
-    """`status` is the solver's own word. The residuals are computed from the program, after the solver has stopped."""
+    """`status` is the solver's own word. The residuals are computed from the program, after the solver has stopped.
+
+    `library` is the file of the IPOPT that ran, a library or an executable. It is empty where that is not known.
+    """
 
     program: str
     status: str
@@ -22,6 +25,7 @@ class Evidence:
     building_seconds: float
     derivative_seconds: float
     solver_seconds: float
+    library: str = ""
 
     @property
     def converged(self) -> bool:

@@ -103,7 +103,14 @@ def _configuration() -> tuple[Any, int | None]:
 def _is_local(backend: Any) -> bool:
     from joblib.parallel import BACKENDS
 
-    return isinstance(backend, BACKENDS["loky"])
+    # Where processes are forbidden, as by JOBLIB_MULTIPROCESSING=0, threads are joblib's default.
+    return isinstance(backend, BACKENDS.get("loky", BACKENDS["threading"]))
+
+
+def _has_processes() -> bool:
+    from joblib.parallel import BACKENDS
+
+    return "loky" in BACKENDS
 
 
 def _count_workers(jobs: int) -> int:
@@ -113,7 +120,7 @@ def _count_workers(jobs: int) -> int:
     if not _is_local(backend):
         return wanted
     count = int(backend.effective_n_jobs(wanted))
-    return count if count > 1 else 0
+    return count if count > 1 and _has_processes() else 0
 
 
 def _on_workers(task: "_Task", numbered: list[tuple[int, Any]], workers: int) -> Iterator[tuple[int, Any]]:

@@ -1,6 +1,8 @@
 """Threads within one solve. Chunks of markets are spread over the cores, and each BLAS call keeps to one."""
 
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -52,8 +54,37 @@ def map_threads(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], pa
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS to one thread: the matrices here are too small to gain from more."""
-    with _controller().limit(limits=1, user_api="blas"):
+    controller = _controller("cyipopt" in sys.modules)
+    # Some libraries have one limit for the process, and others one for each thread.
+    with _process_limit.held(controller), controller.limit(limits=1, user_api="blas"):
         yield
+
+
+class _ProcessLimit:
+    """Fits in several threads may end in any order, so the first to start sets the limit and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._limiter: Any = None
+
+    @contextmanager
+    def held(self, controller: threadpoolctl.ThreadpoolController) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limiter = controller.limit(limits=1, user_api="blas")
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    # Leaving the block restores the limits, and lets other threads set them again.
+                    with self._limiter:
+                        pass
+
+
+_process_limit = _ProcessLimit()
 
 
 class _CasadiBLAS(threadpoolctl.OpenBLASController):
@@ -63,11 +94,12 @@ class _CasadiBLAS(threadpoolctl.OpenBLASController):
 
 
 @cache
-def _controller() -> threadpoolctl.ThreadpoolController:
+def _controller(with_cyipopt: bool) -> threadpoolctl.ThreadpoolController:
+    """A controller sees only the libraries that are loaded when it is made, and cyipopt may bring another."""
     import casadi
 
-    # A controller sees only the libraries that are loaded when it is made.
-    casadi.has_nlpsol("ipopt")
+    # This loads CasADi's BLAS without its IPOPT, which would take the place of cyipopt's.
+    casadi.has_linsol("lapacklu")
     threadpoolctl.register(_CasadiBLAS)
     return threadpoolctl.ThreadpoolController()
 

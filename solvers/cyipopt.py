@@ -1,5 +1,6 @@
 """IPOPT through cyipopt, which can be linked against other builds and linear solvers."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from mpecdemand.algebra.solution import Iterate
 from mpecdemand.arrays import Array
 from mpecdemand.extras import require_extra
 from mpecdemand.progress import Progress
+from mpecdemand.solvers.builds import cyipopt_library
 from mpecdemand.solvers.callbacks import Watch
 from mpecdemand.solvers.nlpsol import HISTORY, refusal
 from mpecdemand.solvers.options import IpoptRoute, warm_multipliers
@@ -42,6 +44,8 @@ REPORTED = ("obj", "inf_pr", "inf_du", "mu", "d_norm", "regularization_size", "a
 class CyIpopt(IpoptRoute):
     """IPOPT through cyipopt, with the same closed-form derivatives as `Ipopt()`.
 
+    A process runs one build of IPOPT, the first that it loads. To use cyipopt's, make this solver before any other fit.
+
     Args:
         hessian: "exact", or "quasi-newton" for IPOPT's limited-memory approximation.
         options: IPOPT's own options, such as `{"linear_solver": "ma57"}` where cyipopt's build has it.
@@ -53,9 +57,13 @@ class CyIpopt(IpoptRoute):
 
     def iterate(self, nlp: NLP) -> Iterate:
         """Run IPOPT from `nlp.start`, and return where it stopped."""
-        watch, warm, starts = Watch(), warm_multipliers(nlp), {}
+        library = _library()
+        watch, warm = Watch(), warm_multipliers(nlp)
+        starts: dict[str, Any] = {}
         if warm is not None:
             starts = {"lagrange": warm[1], "zl": np.maximum(-warm[0], 0), "zu": np.maximum(warm[0], 0)}
+            # cyipopt 1.5 compares these with [], which an array does not allow.
+            starts = {name: values.tolist() for name, values in starts.items()}
         with Progress(f"Solving {nlp.program.name}:") as progress, watch.holding():
             callbacks = (_WithHessian if self.uses_hessian else _Callbacks)(nlp, watch, progress)
             bounds = (nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper)
@@ -64,9 +72,9 @@ class CyIpopt(IpoptRoute):
             x, answer = problem.solve(nlp.start, **starts)
         status = STATUSES.get(answer["status"], "Internal_Error")
         if status == "Invalid_Option":
-            raise refusal("ipopt", self.options)
+            raise refusal(library or "ipopt", self.options)
         history = {name: callbacks.history[key] for key, name in HISTORY.items()}
-        return Iterate(x, answer["mult_g"], status, max(len(history["objective"]) - 1, 0), history)
+        return Iterate(x, answer["mult_g"], status, max(len(history["objective"]) - 1, 0), history, library)
 
     def _configure(self, problem: Any, settings: dict[str, Any]) -> None:
         """cyipopt goes by a value's type, so a whole number may have to be given again as a real one."""
@@ -74,11 +82,15 @@ class CyIpopt(IpoptRoute):
             accepted = _add(problem, name, value) or (isinstance(value, int) and _add(problem, name, float(value)))
             # A default may name a linear solver that this build lacks.
             if not accepted and name in self.options:
-                raise refusal("ipopt", {name: value})
+                raise refusal(_library() or "ipopt", {name: value})
 
 
 def _cyipopt() -> Any:
     return require_extra("cyipopt", "CyIpopt", "conda install -c conda-forge cyipopt")
+
+
+def _library() -> str:
+    return cyipopt_library(inspect.getfile(_cyipopt().Problem))
 
 
 def _add(problem: Any, name: str, value: Any) -> bool:

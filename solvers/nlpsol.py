@@ -15,6 +15,7 @@ from mpecdemand.algebra.solution import Iterate
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError
 from mpecdemand.progress import Progress
+from mpecdemand.solvers.builds import casadi_library
 from mpecdemand.solvers.callbacks import Callback, Watch, sparsity
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
@@ -88,6 +89,7 @@ def with_split_jacobian(problem: Problem) -> Problem:
 
 def run(plugin: str, problem: Problem, settings: Mapping[str, Any], given: Mapping[str, Any]) -> Iterate:
     """Solve a problem. `settings` go to CasADi, and `given` are the options among them that the user wrote."""
+    library = casadi_library() if plugin == "ipopt" else ""
     with Progress(f"Solving {problem.name}:") as progress, problem.watch.holding():
         monitor = _monitor(problem, progress)
         try:
@@ -96,22 +98,29 @@ def run(plugin: str, problem: Problem, settings: Mapping[str, Any], given: Mappi
             answer = solver(**problem.arguments)
         except RuntimeError as error:
             if given and not _works(plugin, settings):
-                raise refusal(plugin, given, _last_line(error)) from error
+                raise refusal(library or plugin, given, _last_line(error)) from error
             raise SolveError(f"{plugin} failed on {problem.name}: {_last_line(error)}") from error
     statistics = solver.stats()
     status, reported = str(statistics.get("return_status", "")), statistics.get("iterations", {})
     if status == "Invalid_Option":
-        raise refusal(plugin, given)
+        raise refusal(library or plugin, given)
     history = {name: reported[key] for key, name in HISTORY.items() if key in reported}
     iterations = len(history["objective"]) - 1 if "objective" in history else statistics.get("iter_count", 0)
     x, multipliers = np.array(answer["x"].nonzeros()), np.array(answer["lam_g"].nonzeros())
-    return Iterate(x, multipliers, status or statistics["unified_return_status"], max(iterations, 0), history)
+    status = status or statistics["unified_return_status"]
+    return Iterate(x, multipliers, status, max(iterations, 0), history, library)
 
 
 def refusal(solver: str, given: Mapping[str, Any], reason: str = "") -> InputError:
     """Return the error for options that a solver will not take."""
     reason = f" ({reason.rstrip('.')})" if reason else ""
-    return InputError(f"{solver} refused the options {dict(given)}{reason}. Check them against its manual.")
+    remedy = "Check them against its manual."
+    if given.get("linear_solver", "mumps") != "mumps":
+        remedy += (
+            f" This build of IPOPT may lack the linear solver {given['linear_solver']!r}: leave that option out, or"
+            " give the path of its library as the option 'hsllib' or 'pardisolib'."
+        )
+    return InputError(f"{solver} refused the options {dict(given)}{reason}. {remedy}")
 
 
 def _monitor(problem: Problem, progress: Progress) -> Callback:

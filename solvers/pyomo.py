@@ -4,6 +4,7 @@ import re
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -23,6 +24,11 @@ from mpecdemand.solvers.options import SUCCESSES, IpoptRoute
 
 # A line of IPOPT's log: the iteration, the objective, and the primal and dual infeasibility.
 LOGGED = re.compile(r"^ *\d+r? *(-?\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) ", re.MULTILINE)
+COUNTED = re.compile(r"^Number of Iterations\.*: *(\d+)", re.MULTILINE)
+EXIT = re.compile(r"^EXIT: (.*)", re.MULTILINE)
+COMPLAINT = re.compile(r"(?:Exception message: |(?=Unknown keyword))(.*)")
+# The `print_level` from which the log counts the iterations, and that from which it lists them.
+COUNTS, LISTS = 3, 5
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class _Report:
     iterations: int
     history: Mapping[str, list[float]]
     multipliers: Mapping[Any, float]
+    library: str
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -75,7 +82,8 @@ class Pyomo(IpoptRoute):
         report = self._run(translation.model, nlp.program)
         x = np.array([variable.value for variable in translation.variables], float)
         multipliers = np.array([report.multipliers.get(constraint, 0.0) for constraint in translation.constraints])
-        return Iterate(x, multipliers, report.status, report.iterations, report.history).first(nlp.n, nlp.m)
+        end = Iterate(x, multipliers, report.status, report.iterations, report.history, report.library)
+        return end.first(nlp.n, nlp.m)
 
     def solve_model(self, model: Any) -> None:
         """Solve a Pyomo model, such as an edited `program.to_pyomo()`, and leave the answer in its variables.
@@ -125,54 +133,79 @@ class Pyomo(IpoptRoute):
         for variable, value in zip(written.variables, end.x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
         multipliers = dict(zip(written.constraints, end.multipliers, strict=True))
-        return _Report(end.status, end.iterations, end.history, multipliers)
+        return _Report(end.status, end.iterations, end.history, multipliers, end.library)
 
     def _by_executable(self, model: Any, executable: str, folder: Path, program: Program | None) -> _Report:
-        from pyomo.common.errors import ApplicationError
-
         pyomo = require_pyomo()
         if borrowed := model.component("dual") is None:
             model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
         try:
-            results = self._call(model, executable, folder, program)
-            if len(results.solution):
+            results, log = self._call(model, executable, folder, program)
+            answered = _has_answered(results)
+            if answered and len(results.solution):
                 # Pyomo loads no point from a failed solve, and warns of an unfinished one. The residuals will judge.
                 results.solver.status = pyomo.SolverStatus.ok
                 model.solutions.load_from(results)
             multipliers = {constraint: -value for constraint, value in model.dual.items()}
-        except ApplicationError as error:
-            if not self._works(executable, folder) and replace(self, options={})._works(executable, folder):
-                raise refusal(executable, self.options) from error
-            raise SolveError(f"{executable} failed on {model.name}. Try Pyomo(executable=False).") from error
         finally:
             if borrowed:
                 model.del_component("dual")
-        rows = np.array(LOGGED.findall((folder / "ipopt.log").read_text()), float).reshape(-1, 3)
+        if answered:
+            message = str(results.solver.message).replace(r"\x3a", ":").partition(": ")[2]
+        else:
+            message = self._why_no_answer(model.name, executable, folder, log)
+        rows = np.array(LOGGED.findall(log), float).reshape(-1, 3)
         history = dict(zip(["objective", "infeasibility", "stationarity"], rows.T.tolist(), strict=True))
-        message = str(results.solver.message).replace(r"\x3a", ":").partition(": ")[2].strip(". ")
-        status = message.title().replace(" ", "_") or str(results.solver.termination_condition)
-        return _Report(status, max(len(rows) - 1, 0), history, multipliers)
+        status = message.strip(". ").title().replace(" ", "_") or str(results.solver.termination_condition)
+        iterations = int(counted[1]) if (counted := COUNTED.search(log)) else max(len(rows) - 1, 0)
+        return _Report(status, iterations, history, multipliers, executable)
 
-    def _call(self, model: Any, executable: str, folder: Path, program: Program | None) -> Any:
-        # Naming a file of options keeps a stray ipopt.opt from being read.
-        (folder / "empty.opt").touch()
-        # Another build may lack MUMPS, and its log is the only record of the iterations.
-        settings = {name: value for name, value in self.settings(program).items() if not name.startswith("mumps")}
-        settings |= {"option_file_name": str(folder / "empty.opt"), "print_level": 5, **self.options}
-        solver = require_pyomo().SolverFactory("ipopt", executable=executable)
-        shown = bool(self.options.get("print_level"))
-        return solver.solve(model, options=settings, logfile=str(folder / "ipopt.log"), tee=shown, load_solutions=False)
+    def _why_no_answer(self, name: str, executable: str, folder: Path, log: str) -> str:
+        """Return IPOPT's verdict on a program that it would not start. Raise an error if the fault lies elsewhere."""
+        reason = complaint[1].strip() if (complaint := COMPLAINT.search(log)) else ""
+        if self._works(executable, folder):
+            if verdict := EXIT.search(log):
+                return verdict[1]
+        elif replace(self, options={})._works(executable, folder):
+            raise refusal(executable, self.options, reason)
+        reason = f" ({reason})" if reason else ""
+        raise SolveError(f"{executable} failed on {name}{reason}. Try Pyomo(executable=False).")
 
-    def _works(self, executable: str, folder: Path) -> bool:
-        """Whether the executable gets through a trivial problem with these options."""
+    def _call(self, model: Any, executable: str, folder: Path, program: Program | None) -> tuple[Any, str]:
+        """Return Pyomo's results, or None if the executable crashed, and its log."""
         from pyomo.common.errors import ApplicationError
         from pyomo.common.log import LoggingIntercept
 
+        # Another build may lack MUMPS.
+        settings = {name: value for name, value in self.settings(program).items() if not name.startswith("mumps")}
+        settings |= self.options
+        # The log is the only record of the iterations, so silence comes from hiding it.
+        quiet = settings["print_level"] in range(COUNTS)
+        if quiet:
+            settings["print_level"] = LISTS
+        options = {name: _quoted(value) for name, value in settings.items()}
+        solver, log = require_pyomo().SolverFactory("ipopt", executable=executable), folder / "ipopt.log"
+        try:
+            with LoggingIntercept(complaints := StringIO(), "pyomo.opt"):
+                results = solver.solve(model, options=options, logfile=str(log), tee=not quiet, load_solutions=False)
+        except ApplicationError:
+            return None, complaints.getvalue()
+        return results, log.read_text(errors="replace")
+
+    def _works(self, executable: str, folder: Path) -> bool:
+        """Whether the executable gets through a trivial problem with these options."""
         trial = Program("trial")
         trial.minimize(trial.variables("x", 1) ** 2)
-        try:
-            with LoggingIntercept(module="pyomo"):
-                self._call(trial.to_pyomo(), executable, folder, None)
-        except ApplicationError:
-            return False
-        return True
+        return _has_answered(self._call(trial.to_pyomo(), executable, folder, None)[0])
+
+
+def _has_answered(results: Any) -> bool:
+    """An executable that cannot load its linear solver exits as if all were well, and writes no answer."""
+    return results is not None and (len(results.solution) > 0 or results.solver.status == "error")
+
+
+def _quoted(value: Any) -> Any:
+    """The executable splits its options at spaces. Pyomo adds double quotes, but not on the command line."""
+    if isinstance(value, str) and (not value or " " in value):
+        return "'" + value.replace("'", "''") + "'"
+    return value

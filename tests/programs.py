@@ -1,5 +1,7 @@
 """Small programs with known solutions, and the routes that solve them."""
 
+import shutil
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -7,10 +9,20 @@ import pytest
 import mpecdemand as md
 from mpecdemand.algebra.atom import Atom
 
+
+def need_cyipopt():
+    return pytest.importorskip("cyipopt", reason="needs cyipopt: conda install -c conda-forge cyipopt")
+
+
+def need_executable():
+    pytest.importorskip("pyomo")
+    return shutil.which("ipopt") or pytest.skip("needs ipopt on the PATH: conda install -c conda-forge ipopt")
+
+
 IPOPT_ROUTES = {
     "atoms": lambda **options: md.Ipopt(**options),
     "symbolic": lambda **options: md.Ipopt(derivatives="symbolic", **options),
-    "cyipopt": lambda **options: pytest.importorskip("cyipopt") and md.CyIpopt(**options),
+    "cyipopt": lambda **options: need_cyipopt() and md.CyIpopt(**options),
     "pyomo": lambda **options: pytest.importorskip("pyomo") and md.Pyomo(**options),
 }
 ROUTES = IPOPT_ROUTES | {"sqpmethod": lambda **options: md.Casadi("sqpmethod", **options)}

@@ -29,6 +29,13 @@ def test_a_public_name_is_documented(name):
     assert f"::: mpecdemand.{name}\n" in (ROOT / "docs/api.md").read_text(encoding="utf-8")
 
 
+def test_no_hint_installs_this_package_by_name():
+    """It is not on PyPI, so such a command finds nothing, or a stranger's package."""
+    files = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    files += [path for top in ("mpecdemand", "formulations", "solvers") for path in (ROOT / top).rglob("*.py")]
+    assert not [path for path in files if re.search(r"install\W+mpecdemand", path.read_text(encoding="utf-8"))]
+
+
 def test_the_citation_has_this_version():
     assert f"\nversion: {md.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import textwrap
 import threading
 import time
 from pathlib import Path
@@ -135,6 +136,47 @@ def test_a_script_gives_the_serial_answers_under_spawn(serial, tmp_path):
     environment = os.environ | {"PYTHONPATH": TESTS, "JOBLIB_START_METHOD": "spawn"}
     subprocess.run([sys.executable, "script.py"], cwd=tmp_path, env=environment, check=True, timeout=300)
     pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / "records"), serial, check_exact=True)
+
+
+def run_python(code, **variables):
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")} | variables
+    subprocess.run([sys.executable, "-c", textwrap.dedent(code)], env=environment, check=True, timeout=300)
+
+
+def test_work_stays_here_where_processes_are_forbidden():
+    code = """
+        import threading, joblib
+        from mpecdemand.parallel import run_all
+        for settings in {}, {"n_jobs": 2}:
+            with joblib.parallel_config(**settings):
+                assert set(run_all(lambda _: threading.get_ident(), range(4), 2, "Test")) == {threading.get_ident()}
+    """
+    run_python(code, JOBLIB_MULTIPROCESSING="0")
+
+
+def test_overlapping_fits_give_blas_its_threads_back():
+    """The first to start is the first to end, and both threads live on, as in a pool."""
+    code = """
+        from concurrent.futures import ThreadPoolExecutor
+        from threadpoolctl import threadpool_info, threadpool_limits
+        from mpecdemand.threads import single_threaded_blas
+
+        def threads():
+            return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+        with single_threaded_blas():
+            pass
+        before, fits = threads(), [(ThreadPoolExecutor(1), single_threaded_blas()) for _ in range(2)]
+        for thread, fit in fits:
+            thread.submit(fit.__enter__).result()
+        for thread, fit in fits:
+            assert thread.submit(threads).result() == 1
+            thread.submit(fit.__exit__, None, None, None).result()
+        assert threads() == before
+        with threadpool_limits(before + 1):
+            assert threads() == before + 1
+    """
+    run_python(code)
 
 
 def test_a_dask_cluster_gives_the_serial_answers(cluster):

@@ -95,7 +95,7 @@ def test_degenerate_parts_pass_through(route):
     program.constrain("no rows", program.define("empty", program.times("A", np.empty((0, 3)), x)), equals=0)
     program.concentrate("nothing", "B", np.empty((0, 3)), x, [])
     program.constrain("unbounded", x, lower=[1, -np.inf, -np.inf])
-    program.constrain("constant", program.data("c", [1.0, 2.0]), upper=5)
+    program.constrain("partly constant", ca.vertcat(program.data("c", [1.0, 2.0]), x[2]), upper=[5, 5, 10])
     program.minimize(x[0] ** 2 + x[1] + program.times("C", np.empty((1, 0)), none))
     solution = route().solve(program)
     assert solution.converged
@@ -217,8 +217,8 @@ def test_a_warm_start_saves_iterations(route):
     ("module", "use", "remedy"),
     [
         ("cyipopt", lambda: md.CyIpopt(), "conda install"),
-        ("pyomo.environ", lambda: md.Pyomo(), r"mpecdemand\[pyomo\]"),
-        ("pyomo.environ", lambda: hs71().to_pyomo(), r"mpecdemand\[pyomo\]"),
+        ("pyomo.environ", lambda: md.Pyomo(), "pip install pyomo$"),
+        ("pyomo.environ", lambda: hs71().to_pyomo(), "pip install pyomo$"),
     ],
 )
 def test_a_missing_extra_is_named_with_its_remedy(module, use, remedy, monkeypatch):

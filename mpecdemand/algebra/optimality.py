@@ -39,6 +39,7 @@ def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float,
         building_seconds=building,
         derivative_seconds=derivatives,
         solver_seconds=max(solving - derivatives, 0),
+        library=iterate.library,
     )
     labels = {name: block.labels for name, block in program.variable_blocks.items()}
     labels |= {name: index for name, (_, index) in program.definitions.items()}

@@ -18,6 +18,7 @@ class Iterate:
     """Where a solver stopped, in the NLP's scales. At an optimum, grad f + J'multipliers vanishes off the bounds.
 
     `history` has one list for each quantity that the solver reports at every iteration, such as "objective".
+    `library` is the file that holds the solver, if that is known.
     """
 
     x: Array
@@ -25,6 +26,7 @@ class Iterate:
     status: str
     iterations: int
     history: Mapping[str, list[float]] = field(default_factory=dict)
+    library: str = ""
 
     def first(self, variables: int, constraints: int) -> "Iterate":
         """Leave out the variables and the equations that an expansion appended."""

@@ -32,7 +32,7 @@ class Translation:
 
 def require_pyomo() -> Any:
     """Return `pyomo.environ`."""
-    return require_extra("pyomo.environ", "Pyomo", "pip install 'mpecdemand[pyomo]'")
+    return require_extra("pyomo.environ", "Pyomo", "pip install pyomo")
 
 
 @interruptible()
