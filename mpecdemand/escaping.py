@@ -1,34 +1,14 @@
-"""Keep users' text as text in HTML, LaTeX, CSV and plots."""
+"""Keep users' text as text in HTML, CSV and plots."""
 
 import html
 from typing import Any
 
 import pandas as pd
 
-# Brackets are braced because `\\` and the booktabs rules read a following [ or * as their own argument.
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {character: "{" + character + "}" for character in "[]*"}
-    | dict.fromkeys("\n\r\t", " ")
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-    }
-)
-
 
 def escape_html(text: Any) -> str:
     """Return text that is safe in an HTML element or a quoted attribute."""
     return html.escape(str(text))
-
-
-def escape_latex(text: Any) -> str:
-    """Return text that LaTeX prints as it is, in text mode."""
-    return str(text).translate(_LATEX)
 
 
 def escape_plot(text: Any) -> str:

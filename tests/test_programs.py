@@ -164,6 +164,35 @@ def test_a_concentrated_parameter_cannot_be_restricted(model):
             program.minimize(program.objective + expression)
 
 
+DERIVATIVES = {
+    "jacobian": lambda y, x: ca.diag(ca.jacobian(y, x)),
+    "gradient": lambda y, x: ca.gradient(ca.sum1(y), x),
+    "hessian": lambda y, x: ca.hessian(ca.sumsqr(y), x)[0] @ x,
+    "jtimes": lambda y, x: ca.jtimes(y, x, x),
+}
+
+
+@pytest.mark.parametrize("derivative", DERIVATIVES.values(), ids=DERIVATIVES)
+def test_casadis_zero_derivative_of_an_atom_is_refused(model, derivative):
+    program, rows = md.MPEC(concentrate=False).build(model), len(model.data)
+    prices = program.data("p", model.data.products.prices)
+    elasticities = derivative(program["log_s"], program["delta"]) * program["beta"][2] * prices
+    mean = program.times("mean", np.full((1, rows), 1 / rows), elasticities)
+    for expression in ca.sum1(elasticities) / rows, elasticities - prices, mean:
+        with pytest.raises(md.InputError, match=r"no variable.*casadi\.jacobian"):
+            program.constrain("known", expression, lower=-3)
+        with pytest.raises(md.InputError, match=r"no variable.*casadi\.jacobian"):
+            program.minimize(ca.sumsqr(expression + 3))
+    with pytest.raises(md.InputError, match=r"is zero.*casadi\.jacobian"):
+        program.define("elasticities", elasticities)
+
+
+def test_a_program_may_only_ask_for_a_feasible_point():
+    program = hs71()
+    program.minimize(0)
+    assert np.sum(md.Ipopt().solve(program)["x"] ** 2) == pytest.approx(40)
+
+
 def test_solutions_come_back_under_labels(model):
     solution = md.fit(model, md.MPEC(steps=1)).solution
     shares = solution.constraints("shares")

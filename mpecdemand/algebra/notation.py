@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
+from mpecdemand.latex import escape_latex, greek, scripts
+
 GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i|rho|[sS]igma|tau"
     "|[pP]hi|chi|[pP]si|[oO]mega|ell"
@@ -14,6 +16,7 @@ ESCAPES = {character: "\\" + character for character in "#$%&_{}"} | {
     "~": r"\sim{}",
     " ": r"\ ",
     ":": "{:}",
+    "-": r"\text{-}",
 }
 
 
@@ -92,15 +95,15 @@ class Latex(Text):
             return f"{{{self.name(match[1])}}}^{{-1}}"
         if match := re.fullmatch(r"(\w+)_(bar|hat|tilde)", name):
             return f"\\{match[2]}{{{self.name(match[1])}}}"
-        match = re.fullmatch(r"([A-Za-z]+)(?:_(\w+)|(\d+))", name)
+        match = re.fullmatch(r"([A-Za-z]+)(?:_(\w+)|([0-9]+))", name)
         if match and (len(match[1]) == 1 or GREEK.fullmatch(match[1])):
             return f"{self.name(match[1])}_{{{match[3] or self.name(match[2])}}}"
         return name if re.fullmatch("[A-Za-z]", name) else self.words(name)
 
     def words(self, words: str) -> str:
         """Write a label upright, with LaTeX's special characters escaped."""
-        escaped = "".join(ESCAPES.get(character, character) for character in words)
-        return r"\mathrm{" + escaped.replace("-", r"\text{-}") + "}"
+        runs = (greek(run) if kind == "greek" else _upright(run) for kind, run in scripts(words))
+        return r"\mathrm{" + "".join(runs) + "}"
 
     def call(self, function: str, arguments: Sequence[str]) -> str:
         """Apply a function, with a radical for the square root."""
@@ -110,3 +113,14 @@ class Latex(Text):
         """Write a number, with a power of ten in place of an exponent."""
         digits, _, exponent = super().number(value).replace("inf", r"\infty").partition("e")
         return rf"{digits} \times 10^{{{int(exponent)}}}" if exponent else digits
+
+
+def _upright(run: str) -> str:
+    """Mathematics mode has no accented letters, so those are set as text."""
+    parts = re.split(r"([^ -~]+)", run)
+    return "".join(
+        "".join(ESCAPES.get(character, character) for character in part)
+        if part.isascii()
+        else rf"\text{{{escape_latex(part)}}}"
+        for part in parts
+    )

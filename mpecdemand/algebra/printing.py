@@ -10,8 +10,11 @@ from mpecdemand.algebra.formulas import MOST_LISTED, Writer
 from mpecdemand.algebra.notation import Latex, Text
 from mpecdemand.algebra.program import Block, Program
 from mpecdemand.errors import InputError, counted, listing
+from mpecdemand.latex import break_lines, width, with_definitions
 
 WIDTH = 100
+# In ems: the line of LaTeX's `article` at 10 to 12 points, less the headings.
+LATEX_WIDTH = 27.0
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ def as_text(program: Program) -> str:
     writer = Writer(program, Text())
     sections = _sections(writer)
     remarked = [len(line.mathematics) for lines in sections.values() for line in lines if line.remark]
-    width = max((length for length in remarked if length <= WIDTH // 2), default=0)
+    column = max((length for length in remarked if length <= WIDTH // 2), default=0)
     rows = [
-        f"  {'' if k else heading:<12}{line.mathematics:<{width}}    {line.remark}".rstrip()
+        f"  {'' if k else heading:<12}{line.mathematics:<{column}}    {line.remark}".rstrip()
         for heading, lines in sections.items()
         for k, line in enumerate(lines)
     ]
@@ -53,19 +56,41 @@ def as_text(program: Program) -> str:
 
 
 def as_latex(program: Program) -> str:
-    """Return the program as an `aligned` environment."""
+    """Return the program as an `aligned` environment that fits the line of a page."""
     writer = Writer(program, Latex())
     sections, words = _sections(writer), writer.notation.words
     data = _data(writer)
     sections["data"] = [Line(r",\; ".join(data[k : k + 3])) for k in range(0, len(data), 3)]
-    rows = [
-        ("" if k else rf"\text{{{heading}}} \quad ")
-        + f"& {line.mathematics}"
-        + (f" && {words(line.remark).replace(',', '{,}')}" if line.remark else "")
+    sections = {
+        heading: [Line(line.mathematics, line.remark and words(line.remark).replace(",", "{,}")) for line in lines]
         for heading, lines in sections.items()
-        for k, line in enumerate(lines)
+    }
+    every = [line for lines in sections.values() for line in lines]
+    widest = max(width(line.mathematics, True) for line in every) + max(width(line.remark, True) for line in every)
+    lay_out = _side_by_side if widest + 1 <= LATEX_WIDTH else _wrapped
+    rows = [
+        ("" if k else rf"\text{{{heading}}} \quad ") + f"& {row}"
+        for heading, lines in sections.items()
+        for k, row in enumerate(row for line in lines for row in lay_out(line))
     ]
-    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+    return with_definitions("\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}")
+
+
+def _side_by_side(line: Line) -> list[str]:
+    return [f"{line.mathematics} && {line.remark}" if line.remark else line.mathematics]
+
+
+def _wrapped(line: Line) -> list[str]:
+    """With no room for a column of remarks, each follows its formula, and a long line goes on below."""
+    whole = rf"{line.mathematics} \qquad {line.remark}" if line.remark else line.mathematics
+    if width(whole, True) <= LATEX_WIDTH:
+        return [whole]
+    # A remark of many words may start beside a short formula, but a short one is not torn apart.
+    is_apart = line.remark and width(line.remark, True) <= LATEX_WIDTH - 2
+    first, *others = break_lines(line.mathematics if is_apart else whole, LATEX_WIDTH - 2, True)
+    if is_apart:
+        others.append(line.remark)
+    return [first, *(rf"\qquad {{}}{row}" for row in others)]
 
 
 def _size(program: Program) -> str:

@@ -14,6 +14,7 @@ from mpecdemand.algebra.shares import InverseShares, LogShares
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.latex import for_browser
 from mpecdemand.model.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -26,6 +27,11 @@ if TYPE_CHECKING:
 
 Labels: TypeAlias = int | Sequence[Any] | pd.Index
 AnyBlock = TypeVar("AnyBlock", bound="Block")
+
+NO_DERIVATIVES = (
+    "casadi.jacobian, gradient, hessian and jtimes give zero for the result of log_shares, inverse_shares, times or "
+    "apply, because CasADi does not see its inputs. If you used one, write that derivative out as a formula or an Atom."
+)
 
 
 @dataclass(frozen=True)
@@ -60,8 +66,9 @@ class Call:
 class Program:
     """An optimisation problem, built up by a formulation.
 
-    Every method that adds something returns a CasADi column vector, which any CasADi function can work on.
-    `program[name]` gives it again.
+    Every method that adds something returns a CasADi column vector, for use in CasADi's arithmetic and functions.
+    `program[name]` gives it again. The results of `log_shares`, `inverse_shares`, `times` and `apply` are bare symbols,
+    so `casadi.jacobian` and `casadi.substitute` do not reach their inputs.
     """
 
     def __init__(self, name: str) -> None:
@@ -76,6 +83,7 @@ class Program:
         self.warm_start: Solution | None = None
         self._symbols: dict[str, ca.MX] = {}
         self._concentrated: dict[str, str] = {}
+        self._constant_outputs: set[str] = set()
 
     def __getitem__(self, name: str) -> ca.MX:
         if name not in self:
@@ -97,7 +105,7 @@ class Program:
         return as_text(self)
 
     def _repr_latex_(self) -> str:
-        return f"$${self.to_latex()}$$"
+        return f"$${for_browser(self.to_latex())}$$"
 
     def variables(
         self,
@@ -144,6 +152,8 @@ class Program:
             return tuple(ca.MX(0, 1) for _ in atom.output_sizes)
         outputs = tuple(self._symbol(name, size) for name, size in zip(names, atom.output_sizes, strict=True))
         self.calls.append(Call(atom, inputs, outputs, tuple(meanings)))
+        if any(sizes) and self._is_constant(inputs):
+            self._constant_outputs.update(names)
         if (source := self._concentrated_in(inputs)) is not None:
             self._concentrated |= {symbol.name(): source for symbol in outputs}
         return outputs
@@ -170,6 +180,10 @@ class Program:
         """Name an expression, so that its value comes back with the solution."""
         self._claim(name)
         column = self._column(expression)
+        if isinstance(expression, ca.MX) and column.numel() and column.is_zero():
+            raise InputError(
+                f"'{name}' is zero whatever the variables. {NO_DERIVATIVES} If zero is meant, give an array."
+            )
         self.definitions[name] = (column, self._labels(name, labels, column))
         return column
 
@@ -195,6 +209,8 @@ class Program:
             raise InputError(f"Give the constraints '{name}' either `equals`, or `lower` and `upper` (one will do).")
         written = (lower, upper) if equals is None else (equals, equals)
         column = self._restrictable(expression)
+        if column.numel() and self._is_constant([column]):
+            raise InputError(f"The constraints '{name}' hold no variable, so they restrict nothing. {NO_DERIVATIVES}")
         low, high = (
             self._vector(name, default if bound is None else bound, column.numel())
             for bound, default in zip(written, (-np.inf, np.inf), strict=True)
@@ -206,6 +222,10 @@ class Program:
         column = self._restrictable(objective)
         if column.numel() != 1:
             raise InputError(f"The objective must be one number, not {column.numel()}. Sum it, as with casadi.sum1.")
+        if isinstance(objective, ca.MX) and self._is_constant([column]):
+            raise InputError(
+                f"The objective holds no variable. {NO_DERIVATIVES} To find any feasible point, call minimize(0)."
+            )
         if not 0 < scale < np.inf:
             raise InputError(f"The objective's scale must be positive and finite, not {scale}. To maximise, negate it.")
         self.objective, self.objective_scale = column, float(scale)
@@ -276,6 +296,11 @@ class Program:
             if symbol.name() not in self._symbols or not ca.is_equal(symbol, self._symbols[symbol.name()]):
                 raise InputError(f"'{symbol.name()}' does not belong to this program. Create it with its methods.")
         return ca.densify(ca.vec(column))
+
+    def _is_constant(self, columns: Sequence[ca.MX]) -> bool:
+        """Whether these hold only numbers and data, and what atoms make of them."""
+        names = (symbol.name() for column in columns for symbol in ca.symvar(column))
+        return all(name in self.constants or name in self._constant_outputs for name in names)
 
     def _concentrated_in(self, columns: Sequence[ca.MX]) -> str | None:
         names = (symbol.name() for column in columns for symbol in ca.symvar(column))
