@@ -9,7 +9,7 @@ demo: .venv/core
 
 # One thread for each test process, since there is a process for each core.
 test: .venv/dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n auto --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
