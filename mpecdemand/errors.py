@@ -1,9 +1,10 @@
 """The package's exceptions, and the phrases that its messages share."""
 
+import math
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -18,14 +19,20 @@ class SolveError(RuntimeError):
 def listing(items: Iterable[Any], most: int = 5) -> str:
     """Join the first few items, and count the rest."""
     remaining = iter(items)
-    shown = ", ".join(str(item) for item in islice(remaining, most))
+    first = ", ".join(str(item) for item in islice(remaining, most))
     hidden = sum(1 for _ in remaining)
-    return f"{shown} and {hidden:,} more" if hidden else shown
+    return f"{first} and {hidden:,} more" if hidden else first
 
 
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun: "1 row", "2,000 rows"."""
     return f"{number:,} {noun}{'s' * int(number != 1)}"
+
+
+def shown(value: Any) -> str:
+    """Write a value for a message: as in Python if that is short, and otherwise by its type."""
+    text = repr(value)
+    return text if isinstance(value, str) or (len(text) <= 80 and "\n" not in text) else f"a {type(value).__name__}"
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:
@@ -39,24 +46,46 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not among the choices."""
     choices = list(choices)
-    if value not in choices:
-        raise InputError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+    # An array or a table would be compared entry by entry.
+    if getattr(value, "ndim", 0) or value not in choices:
+        raise InputError(f"{argument}={shown(value)} is not known. {suggestion(value, choices)}")
+
+
+def require_type(argument: str, value: Any, kinds: Any, wanted: str) -> None:
+    """Refuse a value that is not one of the `kinds`, which `wanted` puts in words, such as "a column's name"."""
+    if not isinstance(value, kinds):
+        raise InputError(f"`{argument}` must be {wanted}, not {shown(value)}.")
+
+
+def require_flag(argument: str, value: Any) -> None:
+    """Refuse anything but True or False. The text "False" would count as true."""
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise InputError(f"`{argument}` must be True or False, not {shown(value)}.")
+
+
+def require_number(argument: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:
+    """Refuse anything but a finite number from `least` to `most`."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or not least <= value <= most:
+        limits = [f"at {word} {end:g}" for word, end in (("least", least), ("most", most)) if math.isfinite(end)]
+        wanted = f"a number of {' and '.join(limits)}" if limits else "a finite number"
+        raise InputError(f"{argument} must be {wanted}, not {shown(value)}.")
 
 
 def require_count(argument: str, value: Any, least: int = 1) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(f"{argument} must be a whole number of at least {least}, not {shown(value)}.")
 
 
 def require_probability(argument: str, value: Any) -> None:
     """Refuse anything but a number strictly between 0 and 1."""
     if not isinstance(value, int | float) or not 0 < value < 1:
-        raise InputError(f"{argument} must be a number strictly between 0 and 1, not {value!r}.")
+        raise InputError(f"{argument} must be a number strictly between 0 and 1, not {shown(value)}.")
 
 
 def require_seed_and_jobs(seed: Any, jobs: Any) -> None:
     """Refuse a bad value of the two arguments that every random or parallel computation takes."""
     require_count("seed", seed, least=0)
     if isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (int(jobs) >= 1 or jobs == -1):
-        raise InputError(f"jobs must be a whole number of at least 1, or -1 for every core, not {jobs!r}.")
+        raise InputError(f"jobs must be a whole number of at least 1, or -1 for every core, not {shown(jobs)}.")

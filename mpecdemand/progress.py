@@ -56,11 +56,12 @@ class Progress:
         from rich.console import Console
 
         bar = [progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn()]
+        console = Console(stderr=True)
         display = progress.Progress(
-            progress.SpinnerColumn(),
+            progress.SpinnerColumn("line" if console.options.ascii_only else "dots"),
             progress.TextColumn("{task.description}", markup=False),
             *(bar if self._total else []),
-            console=Console(stderr=True),
+            console=console,
             transient=True,
             redirect_stdout=False,
         )

@@ -1,9 +1,12 @@
 """The commands give the library's answers, and meet a mistake with a message and an exit code."""
 
 import json
+import os
 import shlex
 import subprocess
 import sys
+import warnings
+from functools import partial
 
 import markets
 import numpy as np
@@ -112,6 +115,18 @@ def test_markets_in_two_columns_with_agents_from_a_sheet():
     assert column(record) == pytest.approx(expected.params.to_dict(), rel=1e-6)
 
 
+def test_nodes_and_two_way_clusters_as_flags_and_in_a_study(folder):
+    agents = markets.agents(markets=25, each=5, nodes=2)
+    agents.to_csv("agents.csv", index=False)
+    arguments = {"nodes": {"x": "nodes1"}, "clusters": ["market_ids", "firm_ids"], "fixed": {"sigma[x]": 0.5}}
+    expected = md.fit(markets.model(TABLE, agents, random="0 + x", **arguments), md.MPEC(steps=1))
+    (folder / "both.toml").write_text(STUDY + 'nodes = {x = "nodes1"}\nclusters = ["market_ids", "firm_ids"]')
+    for source in "both.toml", "study.toml --nodes x=nodes1 --clusters market_ids,firm_ids":
+        record = run_json(f"fit {source} --agents agents.csv --random '0 + x' --fixed sigma[x]=0.5 -f 'MPEC(steps=1)'")
+        assert column(record) == pytest.approx(expected.params.to_dict(), rel=1e-7)
+        assert column(record, "std_error")["prices"] == pytest.approx(expected.std_errors["prices"], rel=1e-6)
+
+
 def test_the_answer_is_alone_on_standard_output():
     line = "fit study.toml --json --solver 'Ipopt(options={print_level: 5})' --table t.tex"
     done = subprocess.run([sys.executable, "-m", "mpecdemand", *shlex.split(line)], capture_output=True, text=True)
@@ -128,6 +143,69 @@ def test_files_that_fit_writes(folder):
     assert rows.xi.isna().tolist() == (SPARSE.quantity == 0).tolist()
     assert r"mean\_own\_elasticity" in (folder / "table.tex").read_text()
     assert md.load("result.npz").params.to_dict() == pytest.approx(result.params.to_dict())
+
+
+@pytest.mark.parametrize(
+    ("name", "reader"),
+    [
+        ("rows.xlsx", partial(pd.read_excel, engine="openpyxl")),
+        ("rows.parquet", pd.read_parquet),
+        ("rows", pd.read_csv),
+    ],
+)
+def test_rows_are_written_as_their_ending_says(name, reader):
+    labels = ("é" if name == "rows" else "=é") + SPARSE.product_ids.astype(str)
+    SPARSE.assign(product_ids=labels).to_csv("sparse.csv", index=False)
+    run(f"fit sparse.csv {FLAGS} -f 'MPEC(zeros=drop)' --rows {name}")
+    result, rows = md.fit(markets.model(SPARSE), md.MPEC(zeros="drop")), reader(name)
+    assert rows.product_ids.tolist() == labels.tolist()
+    assert rows.xi.tolist() == pytest.approx(result.products.xi.tolist(), nan_ok=True)
+
+
+def test_the_summary_counts_the_zeros_that_were_dropped():
+    text = " ".join(run(f"fit sparse.csv {FLAGS} -f 'MPEC(zeros=drop)'").stdout.split())
+    zeros = SPARSE.quantity == 0
+    assert f"after dropping {zeros.sum()} of the {len(SPARSE)} rows given ({zeros.mean():.1%} with zero sales)" in text
+
+
+def test_formulas_and_names_as_flags():
+    table = SPARSE.assign(quantity=SPARSE.quantity.mask(SPARSE.quantity == 0), size=120)
+    table.to_csv("bare.csv", index=False, header=False, na_rep="-")
+    line = f"check bare.csv --names {','.join(table)} --size 'size / 4' --quantity"
+    assert "quantity='quantity.fillna(0)'" in run(f"{line} quantity", 2).stderr
+    record = run_json(f"{line} 'quantity.fillna(0)'")
+    assert (record["zeros"], record["facts"]["Market size"]) == (np.sum(SPARSE.quantity == 0), "30")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp932"])
+def test_a_console_that_lacks_a_letter(folder, encoding):
+    TABLE.rename(columns={"x": "größe"}).to_csv("sales.csv", index=False)
+    script = """
+import sys, mpecdemand as md
+from mpecdemand.cli import app
+result = md.fit(md.Model(md.Data("sales.csv"), linear="größe + prices", instruments="z0"))
+print(result)
+open("summary.txt", "w", encoding="utf-8").write(str(result))
+sys.stdout.reconfigure(errors="strict")
+app(["explain", "sales.csv", "--linear", "größe"], standalone_mode=False)
+app(["fit", "sales.csv", "--linear", "größe", "--table", "table.txt"])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, env=os.environ | {"PYTHONIOENCODING": encoding}
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.decode(encoding).count(r"Dub\xe9") == 2
+    assert all("größe" in (folder / name).read_text("utf-8") for name in ("summary.txt", "table.txt"))
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_warning_is_shown_once(monkeypatch):
+    def doubt(*_):
+        for text in "Look.", "Look.", "Again.":
+            warnings.warn(text, stacklevel=1)
+
+    monkeypatch.setattr(md.File, "_doubt_labels", doubt)
+    assert run("explain study.toml").stderr == "Warning: Look.\nWarning: Again.\n"
 
 
 @pytest.mark.parametrize("command", ["fit", "compare -f MPEC"])
@@ -181,6 +259,13 @@ def test_check_says_which_formulations_suit():
     assert applying("check sales.csv") & {"MPEC", "EZMPEC"} == {"MPEC"}
     assert not applying("check sales.csv --quantity quantity") & {"MPEC", "EZMPEC"}
     assert "3 free parameters but only 2 moments" in " ".join(run("check study.toml --instruments 0").stdout.split())
+
+
+def test_check_offers_estimators_for_consumers_only_with_consumers():
+    line, made_for_them = "check sales.csv --quantity quantity --size size", {"CLEER", "MDLE", "ShareConstrained"}
+    assert not applying(line) & made_for_them
+    TABLE.rename(columns={"product_ids": "choice"})[["market_ids", "choice"]].to_csv("people.csv", index=False)
+    assert applying(f"{line} --consumers people.csv") >= made_for_them
 
 
 def test_check_counts_missing_values_that_no_model_uses():
@@ -240,6 +325,11 @@ def test_arguments_are_read_as_in_python():
         ("fit study.toml --rows ./sales.csv", "would overwrite an input"),
         ("fit study.toml --rows a.csv --table a.csv", "would overwrite the file of --table"),
         ("fit study.toml --table out.doc", "must end in"),
+        ("fit study.toml --rows out.dta", "must end in one of .csv, .xlsx, .parquet"),
+        ("fit study.toml --rows out.csv.gz", "must end in"),
+        ("fit study.toml --save out.xlsx", "must end in one of .mpec"),
+        ("check study.toml --report out.PDF", "must end in one of .html"),
+        ("fit study.toml --size 5,000", "On the command line: --size"),
         ("compare study.toml", "Name the estimators"),
         ("explain study.toml --latex --json", "not both"),
     ],

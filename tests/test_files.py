@@ -2,15 +2,20 @@
 
 import bz2
 import gzip
+import io
 import lzma
+import re
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow.parquet
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -222,7 +227,14 @@ REFUSALS = {
     "json": (CLEAN.to_json(), "JSON"),
     "web page": (CLEAN.to_html(), "HTML"),
     "picture": (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not text"),
-    "old excel": (b"\xd0\xcf\x11\xe0" + bytes(600), "Save it as .xlsx"),
+    "units": (SMALL + "week,,packs,people,USD\n" + GOOD, "row of units.*'packs' in 'quantity'.*line 2"),
+    "products across": ("market_ids,size,cola,lime\n1,9,1,2\n2,9,3,4\n", "products lie across the columns"),
+    "markets across": ("product_ids,2019,2020\ncola,1,2\nlime,3,4\n", "markets lie across the columns"),
+    "two rows of names": (",a,a,b,b\nmarket_ids,quantity,prices,quantity,prices\n1,2,3,4,5\n", "across the columns"),
+    "no header, no repeats": ("1,a,2,9,1.5\n1,b,2,9,1.5\n", r"look like data.*names=\["),
+    "R workspace": (gzip.compress(b"RDX3\nX\n\0\0\0\3" + bytes(99)), r"load\('.*sales.csv'\); write.csv"),
+    "R object": (lzma.compress(b"X\n\0\0\0\2" + bytes(99)), r"write.csv\(readRDS\('.*sales.csv'\)"),
+    "old excel": (b"\xd0\xcf\x11\xe0" + bytes(600), "damaged.*Save it as .xlsx"),
 }
 
 
@@ -331,3 +343,97 @@ def test_too_many_rows_are_refused(tmp_path, monkeypatch, variant):
 def test_too_many_columns_are_refused(saved):
     with pytest.raises(md.InputError, match="50,000 columns"):
         read(saved("x," * 60_000))
+
+
+@pytest.mark.parametrize("ending", ["xls", "ods"])
+def test_other_workbooks(saved, ending):
+    """Each holds a sheet of notes, then `CLEAN` and a column of dates from cell B4."""
+    path = Path(__file__).parent / "files" / f"sales.{ending}"
+    assert_clean(path)
+    assert read(path, market="day").markets.tolist() == ["2020-01-03", "2020-01-10", "2020-01-17"]
+    with pytest.raises(md.InputError, match="row 5 of the file"):
+        read(path, quantity="cost")
+    with pytest.raises(md.InputError, match="damaged"):
+        read(saved(path.read_bytes()[:1500]))
+
+
+def test_the_line_for_a_matlab_file_works(tmp_path):
+    scipy.io.savemat(path := tmp_path / "sales.mat", {"market_ids": [[1], [2]], "shares": [[0.1], [0.2]], "other": 3})
+    with pytest.raises(md.InputError, match=r"MATLAB.*writetable") as refusal:
+        md.Data(path)
+    line = re.search(r"pass (\{.*\})", str(refusal.value))[1].replace("NAME1", "market_ids").replace("NAME2", "shares")
+    assert md.Data(eval(line)).sales.amounts.tolist() == [0.1, 0.2]
+
+
+@pytest.mark.parametrize("form", [",", ";", " ", "xlsx"])
+def test_names_for_a_table_with_no_header(tmp_path, form):
+    path = tmp_path / "sales.xlsx"
+    if form == "xlsx":
+        CLEAN.to_excel(path, header=False, index=False, startrow=1, startcol=2)
+    else:
+        CLEAN.to_csv(path, header=False, index=False, sep=form)
+    assert_clean(md.File(path, names=list(CLEAN)))
+    for names in list(CLEAN)[:-1], [*CLEAN, "more"]:
+        with pytest.raises(md.InputError, match=f"6 columns, and `names` has {len(names)}"):
+            read(md.File(path, names=names))
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+def test_the_remedy_for_a_row_of_units_works(tmp_path, form):
+    table = pd.concat([pd.DataFrame({"quantity": ["packs"], "prices": "EUR"}), CLEAN.astype(object)])[list(CLEAN)]
+    (table.to_csv if form == "csv" else table.to_excel)(path := tmp_path / f"sales.{form}", index=False)
+    with pytest.raises(md.InputError, match=re.escape(f"File(..., header=2, names={list(CLEAN)})")):
+        read(path)
+    assert_clean(md.File(path, header=2, names=list(CLEAN)))
+    with pytest.raises(md.InputError, match="row of units or names"):
+        read(md.File(path, names=list(CLEAN)))
+
+
+@pytest.mark.parametrize(
+    ("role", "text", "message"),
+    [
+        ("agents", "market_ids,income\nid,USD\n007,1\n07,2\n7,3\n", "agents table starts with a row of units"),
+        ("agents", "007,1.5\n07,2\n7,3\n", "agents table .* look like data"),
+        ("consumers", "007,outside,1.5\n07,outside,2\n", "consumers table .* look like data"),
+    ],
+)
+def test_people_in_a_table_of_the_wrong_shape(saved, role, text, message):
+    with pytest.raises(md.InputError, match=message):
+        read(CLEAN, **{role: saved(text)})
+
+
+@pytest.mark.parametrize("header", ["cola,lime", "quantity_cola,quantity_lime", "quantity1,quantity2"])
+def test_the_line_for_products_across_the_columns_works(saved, header):
+    path = saved(f"market_ids,{header}\n1,5,2\n2,3,4\n")
+    with pytest.raises(md.InputError, match="across the columns") as refusal:
+        read(path, size=99)
+    line = re.search("product: (.*), where", str(refusal.value))[1]
+    table = eval(line, {"pandas": pd, "table": md.File(path).read()})
+    assert read(table, size=99).shares("").outside.tolist() == [92 / 99, 92 / 99]
+    assert table.product_ids.nunique() == 2
+
+
+@pytest.mark.parametrize(
+    ("variant", "owner", "function", "error"),
+    [
+        ("zip", pd, "read_csv", pd.errors.ParserError("Error tokenizing data. C error: out of memory")),
+        ("zip", pd, "factorize", MemoryError()),
+        ("parquet", pyarrow.parquet, "ParquetFile", pyarrow.ArrowMemoryError("malloc of size 8000000 failed")),
+        ("excel", openpyxl, "load_workbook", OSError(12, "Cannot allocate memory")),
+    ],
+)
+def test_too_little_memory_is_not_blamed_on_the_file(saved, monkeypatch, variant, owner, function, error):
+    def fail(*_, **__):
+        raise error
+
+    WRITERS[variant](stream := io.BytesIO())
+    monkeypatch.setattr(owner, function, fail)
+    with pytest.raises(md.InputError, match="too little memory"):
+        read(saved(stream.getvalue()))
+
+
+def test_stata_text_in_another_encoding_is_announced_once(saved, recwarn):
+    CLEAN.astype({"product_ids": "category"}).to_stata(stream := io.BytesIO(), version=118)
+    data = read(saved(stream.getvalue().replace("Café".encode(), b"Caff\xe8").replace("Mü".encode(), b"Mu\xfc")))
+    assert data.products.product_ids[0] == "Caffè Noir"
+    assert ["latin-1" in str(warning.message) for warning in recwarn] == [True]

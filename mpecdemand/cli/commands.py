@@ -3,18 +3,23 @@
 import sys
 from collections.abc import Iterable
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import mpecdemand as md
-from mpecdemand.cli.destinations import require_writable, write_table, write_text
+from mpecdemand.cli.destinations import require_room, require_writable, write_rows, write_table, write_text
 from mpecdemand.cli.exits import BAD_INPUT, NOT_CONVERGED, as_flags
 from mpecdemand.cli.flags import DATA, FILE, MODEL, SEARCH, with_flags
 from mpecdemand.cli.output import print_json, print_text, say
 from mpecdemand.errors import InputError, counted
 
+if TYPE_CHECKING:
+    from mpecdemand.report.diagnosis import Diagnosis
+
+FOR_CONSUMERS = "CLEER", "MDLE", "MicroGMM", "MixedLogit", "ShareConstrained"
 FORMULATION = 'An estimator as in Python, such as EZMPEC or "MPEC(steps=1, zeros=drop)". `check` lists them.'
 SOLVER = 'A solver as in Python, such as Pyomo or "Ipopt(options={max_iter: 100})".'
 
@@ -38,7 +43,8 @@ def fit(
     report: Report = None,
     table: Table = None,
     rows: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write each row's delta, xi, share and elasticity as CSV.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Write each row's delta, xi, share and elasticity: .csv, .xlsx or .parquet."),
     ] = None,
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the result, for mpecdemand.load.")] = None,
 ) -> None:
@@ -53,12 +59,12 @@ def fit(
     """
     from mpecdemand.cli import records
     from mpecdemand.cli.study import read_study
-    from mpecdemand.escaping import csv_text
     from mpecdemand.report import render_report
 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report, table=table, rows=rows, save=save)
     chosen, route, model = study.formulation(formulation), study.solver(solver), study.model
+    require_room(rows, len(model.data))
     say(f"Fitting {type(chosen).__name__} to {_extent(model)}")
     # A solver's own log must not mix with the answer.
     with redirect_stdout(sys.stderr):
@@ -73,7 +79,7 @@ def fit(
     if report:
         write_text(report, render_report(source.name, model, md.compare(model, [result]), [chosen]))
     if rows:
-        write_text(rows, csv_text(records.rows_of(result), index=False))
+        write_rows(rows, records.rows_of(result))
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
 
@@ -169,18 +175,30 @@ def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: 
       mpecdemand check scanner.txt --market store,week --product brand --quantity sold
       mpecdemand check study.toml --report data.html
     """
-    from mpecdemand.cli import objects, records
+    from mpecdemand.cli import records
     from mpecdemand.cli.study import read_study
     from mpecdemand.report import render_report
-    from mpecdemand.report.diagnosis import diagnose
 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report)
-    diagnosis = diagnose(study.model if study.sections["model"] else study.data, objects.members(md.Formulation))
+    diagnosis = _diagnosis(study.model if study.sections["model"] else study.data)
     print_json(records.of_diagnosis(diagnosis)) if json else print_text(diagnosis)
     _say_flags(verdict.obstacle or "" for verdict in diagnosis.verdicts)
     if report:
         write_text(report, render_report(source.name, diagnosis))
+
+
+def _diagnosis(subject: "md.Data | md.Model") -> "Diagnosis":
+    """Some estimators for consumer data can declare a program without any, but are then no answer to "which suit"."""
+    from mpecdemand.cli.objects import members
+    from mpecdemand.report.diagnosis import diagnose
+
+    diagnosis = diagnose(subject, members(md.Formulation))
+    if (subject if isinstance(subject, md.Data) else subject.data).consumers is not None:
+        return diagnosis
+    obstacle = "Made for sampled consumers and their choices, and none were given. Pass Data(..., consumers=...)."
+    verdicts = (replace(one, obstacle=obstacle) if one.name in FOR_CONSUMERS else one for one in diagnosis.verdicts)
+    return replace(diagnosis, verdicts=tuple(verdicts))
 
 
 def _extent(model: "md.Model") -> str:

@@ -1,17 +1,37 @@
 """The files that a command writes. Their names are checked before any work is done."""
 
+import math
 import os
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpecdemand.cli.output import say
 from mpecdemand.errors import InputError, listing
+from mpecdemand.extras import require_extra
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mpecdemand.comparison import Comparison
 
 TABLE_FORMS = {".csv": "to_csv", ".tex": "to_latex", ".html": "to_html", ".txt": "to_text"}
+# What each flag writes, and the endings that say so.
+WRITTEN = {
+    "report": ("an HTML page", (".html", ".htm")),
+    "rows": ("CSV, a workbook or Parquet", (".csv", ".xlsx", ".parquet", ".txt")),
+    "save": ("a result for mpecdemand.load", (".mpec", ".zip")),
+}
+# Other programs would take these endings at their word. Any other ending, or none, promises nothing.
+FORMATS = {
+    *(".csv", ".tsv", ".txt", ".json", ".xml", ".toml", ".yaml", ".md", ".tex", ".html", ".htm"),
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".doc", ".docx", ".odt", ".rtf", ".pptx", ".pdf", ".png", ".svg"),
+    *(".parquet", ".feather", ".arrow", ".dta", ".mat", ".rds", ".rda", ".rdata", ".sav", ".sas7bdat", ".h5"),
+    *(".pkl", ".pickle", ".mpec", ".zip", ".gz", ".bz2", ".xz", ".zst"),
+}
+ROW_LIBRARIES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
+SHEET_ROWS = 2**20 - 1
 
 
 def require_writable(inputs: Iterable[Path], **destinations: Path | None) -> None:
@@ -30,8 +50,26 @@ def require_writable(inputs: Iterable[Path], **destinations: Path | None) -> Non
             if path.resolve() == other or (path.exists() and other.exists() and path.samefile(other)):
                 raise InputError(f"--{flag} {path} would overwrite {role}. Choose another name.")
         taken[path.resolve()] = f"the file of --{flag}"
-    if (table := destinations.get("table")) and table.suffix.lower() not in TABLE_FORMS:
-        raise InputError(f"--table {table} must end in one of {listing(TABLE_FORMS)}.")
+        _require_ending(flag, path)
+
+
+def _require_ending(flag: str, path: Path) -> None:
+    ending = path.suffix.lower()
+    if flag == "table":
+        if ending not in TABLE_FORMS:
+            raise InputError(f"--table {path} must end in one of {listing(TABLE_FORMS)}.")
+        return
+    what, endings = WRITTEN[flag]
+    if ending in FORMATS and ending not in endings:
+        raise InputError(f"--{flag} writes {what}, so {path} must end in one of {listing(endings)}.")
+    if flag == "rows" and (library := ROW_LIBRARIES.get(ending)):
+        require_extra(library, f"--rows {path}", f"pip install {library}")
+
+
+def require_room(path: Path | None, rows: int) -> None:
+    """Refuse more rows than a sheet holds."""
+    if path is not None and path.suffix.lower() == ".xlsx" and rows > SHEET_ROWS:
+        raise InputError(f"--rows {path}: a sheet holds {SHEET_ROWS:,} rows, not {rows:,}. Write .csv or .parquet.")
 
 
 def write_text(path: Path, text: str) -> None:
@@ -43,3 +81,40 @@ def write_text(path: Path, text: str) -> None:
 def write_table(path: Path, comparison: "Comparison") -> None:
     """Write the table of estimates in the form that the file's ending names."""
     write_text(path, getattr(comparison, TABLE_FORMS[path.suffix.lower()])())
+
+
+def write_rows(path: Path, table: "pd.DataFrame") -> None:
+    """Write a table as a workbook or Parquet if the file's ending says so, and otherwise as CSV."""
+    from mpecdemand.escaping import csv_text
+
+    match path.suffix.lower():
+        case ".xlsx":
+            _write_workbook(path, table)
+        case ".parquet":
+            # A column of Parquet has one type, and labels may mix numbers and text.
+            table.astype({name: str for name, dtype in table.dtypes.items() if dtype == "O"}).to_parquet(
+                path, engine="pyarrow", index=False
+            )
+        case _:
+            return write_text(path, csv_text(table, index=False))
+    say(f"Wrote {path}")
+
+
+def _write_workbook(path: Path, table: "pd.DataFrame") -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    def cell(value: Any) -> Any:
+        # A sheet keeps 15 digits of a number, which is too few for some ids.
+        if isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
+            return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+        text = ILLEGAL_CHARACTERS_RE.sub(lambda match: repr(match[0])[1:-1], str(value).removesuffix(" 00:00:00"))
+        written = WriteOnlyCell(sheet, text)
+        written.data_type = "s"  # Or else a label that starts with "=" would be a formula.
+        return written
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("rows")
+    for row in chain([table.columns], table.itertuples(index=False, name=None)):
+        sheet.append(list(map(cell, row)))
+    book.save(path)

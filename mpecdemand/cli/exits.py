@@ -24,7 +24,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(*arguments: Any, **options: Any) -> None:
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
+                warnings.showwarning = functools.partial(_show_warning, set())
                 command(*arguments, **options)
         except InputError as error:
             stop(str(error), BAD_INPUT)
@@ -35,7 +35,9 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except OSError as error:
             stop(f"{error.strerror}: {error.filename}" if error.filename else str(error), BAD_INPUT)
         except MemoryError:
-            stop("Out of memory. Use fewer draws or markets, or NestedFixedPoint for large markets.", BAD_INPUT)
+            stop(
+                "Out of memory. Use fewer columns, markets or draws, or NestedFixedPoint for large markets.", BAD_INPUT
+            )
 
     return run
 
@@ -46,14 +48,17 @@ def stop(message: str, code: int) -> NoReturn:
     raise typer.Exit(code)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    typer.echo(f"Warning: {message}{as_flags(str(message))}", err=True)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Python forgets which warnings it has shown whenever a library changes the filters."""
+    if (text := str(message).strip()) not in shown:
+        shown.add(text)
+        typer.echo(f"Warning: {text}{as_flags(text)}", err=True)
 
 
 def as_flags(message: str) -> str:
     """The library's messages name Python arguments. Return a further line that says which flags those are, if any."""
     named = dict.fromkeys(quoted or assigned for quoted, assigned in ARGUMENT.findall(message))
-    shared = FILE.keys() if "File(" in message else DATA.keys() | {"endogenous"}
+    shared = FILE.keys() if "File(" in message else DATA.keys() | {"endogenous", "nodes"}
     # A formulation has an `outside` of its own, which is an interval and not the flag's label.
     if "label" not in message:
         named.pop("outside", None)

@@ -19,15 +19,16 @@ class Flag(NamedTuple):
 DATA = {
     "market": Flag("COLUMN[,COLUMN]", "The columns that identify a market. Default: market_ids.", list[str]),
     "product": Flag("COLUMN", "The product id. Default: product_ids."),
-    "share": Flag("COLUMN", "The market share. Default: shares."),
-    "quantity": Flag("COLUMN", "Units sold, in place of shares."),
-    "size": Flag("COLUMN|NUMBER", "The number of consumers in each market."),
-    "price": Flag("COLUMN", "The price. Default: prices."),
+    "share": Flag("COLUMN|FORMULA", "The market share. Default: shares."),
+    "quantity": Flag("COLUMN|FORMULA", 'Units sold, in place of shares. "units.fillna(0)" reads blanks as zeros.'),
+    "size": Flag("COLUMN|FORMULA|NUMBER", 'The number of consumers in each market, such as "population / 4".'),
+    "price": Flag("COLUMN|FORMULA", "The price. Default: prices, which is also the name that a formula gets."),
     "firm": Flag("COLUMN", "The owner. Default: firm_ids."),
     "agents": Flag("FILE", "Each market's demographics, with optional weights and nodes."),
     "consumers": Flag("FILE", "Sampled consumers, with their choice and demographics."),
     "outside": Flag("LABEL", "The outside good's label among the choices."),
     "importance_weights": Flag(None, "Keep agents' weights that do not sum to one.", bool),
+    "keep_totals": Flag(None, "Keep rows whose sales equal the sum of other rows.", bool),
 }
 FILE = {
     "sheet": Flag("NAME", "The products' sheet in a workbook."),
@@ -35,6 +36,7 @@ FILE = {
     "separator": Flag("CHARACTER", "The products' separator: one character, tab or space."),
     "decimal": Flag(".|,", "The products' decimal mark."),
     "encoding": Flag("NAME", "The products' encoding, such as cp1252."),
+    "names": Flag("NAME,NAME,...", "The name of every column of the products, if the file has no header."),
 }
 MODEL = {
     "linear": Flag("FORMULA", 'The terms of mean utility, such as "1 + prices + sugar".'),
@@ -47,7 +49,8 @@ MODEL = {
     "integration": Flag("RULE", 'Such as "Quadrature(7)" or "Sobol(512)".'),
     "correlated": Flag("FORMULA|true", "The random coefficients that are correlated."),
     "lognormal": Flag("FORMULA", "The random coefficients that are lognormal."),
-    "clusters": Flag("COLUMN", "Cluster the standard errors by this column."),
+    "nodes": Flag("TERM=COLUMN", "The agents' column of nodes for a random term. Repeatable.", list[str]),
+    "clusters": Flag("COLUMN[,COLUMN]", "Cluster the standard errors by one column, or by two.", list[str]),
     "fixed": Flag("NAME=VALUE", "Hold a parameter at a value. Repeatable.", list[str]),
     "bounds": Flag("NAME=LOW:HIGH", "Bound a parameter. Either end can be left out. Repeatable.", list[str]),
 }

@@ -3,11 +3,12 @@
 import dataclasses
 import json
 import math
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import typer
+
+from mpecdemand.wrapping import printable
 
 
 def print_json(value: Any) -> None:
@@ -17,8 +18,7 @@ def print_json(value: Any) -> None:
 
 def print_text(value: Any) -> None:
     """Print a value, with escapes for any letters that the terminal's encoding lacks."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    typer.echo(str(value).encode(encoding, "backslashreplace").decode(encoding))
+    print(printable(str(value)), flush=True)
 
 
 def say(message: str) -> None:

@@ -75,4 +75,6 @@ def rows_of(result: Outcome) -> pd.DataFrame:
         raise InputError(f"{result.method} gives a set, and so no values by row. Leave --rows out.")
     data = result.model.input_data
     parts = [data.products[[name for name in (*data.names.market, data.names.product) if name]], result.products]
-    return pd.concat([*parts, result.own_elasticities()] if result.elasticity_summary() else parts, axis=1)
+    return pd.concat(
+        [*parts, result.own_elasticities()] if "estimate" in result.elasticity_summary() else parts, axis=1
+    )

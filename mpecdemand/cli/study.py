@@ -95,7 +95,7 @@ def read_study(source: Path, flags: Mapping[str, Any]) -> Study:
             value, before = _flag_value(name, written), sections[section].get(name)
             both_tables = isinstance(value, dict) and isinstance(before, dict)
             sections[section][name] = before | value if both_tables else value
-    reading = {name: value for name, value in flags.items() if name in FILE}
+    reading = {name: _flag_value(name, written) for name, written in flags.items() if name in FILE}
     sections["data"]["products"] = replace(sections["data"]["products"], **reading)
     for section, function in SECTIONS.items():
         objects.check(function, sections[section])
@@ -146,7 +146,13 @@ def _flag_value(name: str, written: Any) -> Any:
     """Return the Python argument that a flag's text stands for."""
     match name:
         case "market":
-            return [column.strip() for columns in written for column in columns.split(",")]
+            return _columns(written)
+        case "names":
+            return _columns([written])
+        case "clusters":
+            return columns if len(columns := _columns(written)) > 1 else columns[0]
+        case "nodes":
+            return _pairs(name, written)
         case "size":
             return _number(name, written) if NUMBER.fullmatch(written) else written
         case "agents" | "consumers":
@@ -160,12 +166,16 @@ def _flag_value(name: str, written: Any) -> Any:
     return written
 
 
+def _columns(written: list[str]) -> list[str]:
+    return [column.strip() for columns in written for column in columns.split(",")]
+
+
 def _pairs(name: str, written: list[str]) -> dict[str, str]:
     pairs = {}
     for text in written:
         key, _, value = (part.strip() for part in text.rpartition("="))
         if not key or key in pairs:
-            raise InputError(f"{option(name)} takes NAME=VALUE, once for each parameter, not {text!r}.")
+            raise InputError(f"{option(name)} takes NAME=VALUE, once for each name, not {text!r}.")
         pairs[key] = value
     return pairs
 

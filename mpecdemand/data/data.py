@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,12 +12,15 @@ import pandas as pd
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import column, groups, numbers, rows
+from mpecdemand.data.formulas import Expression
 from mpecdemand.data.ids import match_ids
 from mpecdemand.data.names import key, respellings, words
 from mpecdemand.data.people import OUTSIDE, Agents, Consumers, read_agents, read_consumers
 from mpecdemand.data.reading import Source, read_table
-from mpecdemand.data.sales import Sales, Shares, read_sales
-from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.data.sales import Sales, Shares, read_amounts, read_sales, size_argument
+from mpecdemand.data.shapes import wide_hint
+from mpecdemand.data.totals import refuse_totals
+from mpecdemand.errors import InputError, listing, require_flag, require_type, shown, suggestion
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Data:
 
     Each table is a pandas or Polars frame, a path or a `File`. Names of columns match whatever their letter case and
     spaces. A product without a row was not offered; a row with zero sales was offered and not bought.
+    `share`, `quantity`, `size` and `price` also take a formula in the columns, such as "population / 4".
 
     Args:
         products: One row for each market and product.
@@ -45,13 +49,15 @@ class Data:
         product: The product id (default `product_ids`, if present).
         share: The market share (default `shares`).
         quantity: Units sold, in place of `share`. Without `size`, only shares among buyers are known.
-        size: The number of consumers in each market: a column or a number.
-        price: The price (default `prices`, if present).
+            "units.fillna(0)" says that a blank or "-" in `units` means that nothing sold.
+        size: The number of consumers in each market: a column, a formula or a number.
+        price: The price (default `prices`, if present). A formula's values become the column `prices`.
         firm: The owner (default `firm_ids`, if present).
         agents: The market column, demographics, and optional `weights` and `nodes0`, `nodes1`, ...
         consumers: The market column, `choice` and demographics.
         outside: The outside good's label in `choice`.
         importance_weights: Keep agents' weights that do not sum to one.
+        keep_totals: Keep rows whose sales equal the sum of other rows, which otherwise pass for subtotals.
     """
 
     def __init__(
@@ -69,30 +75,35 @@ class Data:
         consumers: Source | None = None,
         outside: Any = "outside",
         importance_weights: bool = False,
+        keep_totals: bool = False,
     ) -> None:
         market = _market_columns(market)
         _require_names(product=product, share=share, quantity=quantity, price=price, firm=firm)
+        require_flag("importance_weights", importance_weights)
+        require_flag("keep_totals", keep_totals)
+        require_type("outside", outside, Hashable, "one label, such as 'outside' or 0")
         ids = [*market, product or "product_ids", firm or "firm_ids"]
         optional = [name for name in (price or "prices", size) if isinstance(name, str)]
         table = read_table(products, "products", ids, [*market, quantity or share or "shares"], optional)
         self.products = table
-        _require_markets(table, market)
-        self.market_of, self.markets = groups(table, market)
-        sales_column = _sales_column(table, share, quantity)
+        sales_column = _sales_column(table, market, product, share, quantity)
         self.names = ColumnNames(
             market=market,
             product=_optional(table, product, "product_ids"),
             share=None if quantity else sales_column,
             quantity=quantity,
-            size=size,
-            price=_optional(table, price, "prices"),
+            size=size_argument(size, table),
+            price=_price_column(table, price),
             firm=_optional(table, firm, "firm_ids"),
         )
+        amounts = read_amounts(table, sales_column, "quantity" if quantity else "share")
+        if not keep_totals:
+            refuse_totals(table, sales_column, amounts, market, self.names.product)
+        self.market_of, self.markets = groups(table, market)
         self._refuse_repeats()
-        if (name := self.names.price) is not None and table[name].dtype.kind == "O":
-            # A formula would turn prices such as "2 EUR" into dummies.
-            numbers(table.loc[table[name].notna(), [name]], name)
-        self.sales = read_sales(table, self.market_of, self.markets, sales_column, quantity is None, size)
+        self.sales = read_sales(
+            table, self.market_of, self.markets, amounts, sales_column, quantity is None, self.names.size
+        )
         self.outside, self.importance_weights = outside, importance_weights
         self.agents: Agents | None = None
         self.consumers: Consumers | None = None
@@ -140,7 +151,12 @@ class Data:
         # Shares that were rounded to be saved still give their counts back.
         tolerance = 1e-6 if self.names.quantity else 0.02
         fractional = (np.abs(amounts - counts) > tolerance) | ((counts == 0) & (amounts > 1e-9))
-        fractional |= (np.abs(sizes - np.round(sizes)) > 1e-6)[self.market_of]
+        if (partial := np.abs(sizes - np.round(sizes)) > 1e-6).any():
+            raise InputError(
+                f"{purpose} needs sales and market sizes that are counts, and size={self.names.size!r} is not a whole "
+                f"number in markets {listing(self.markets[partial])} (the first: {sizes[partial][0]:.10g}). Round it, "
+                f"as in size={self._rounded_size()!r}."
+            )
         if fractional.any():
             first = np.argmax(fractional)
             raise InputError(
@@ -226,6 +242,12 @@ class Data:
             setattr(data, role, replace(part, table=part.table.rename(columns=changes[role] | markets)))
         return data
 
+    def _rounded_size(self) -> str | int:
+        size = self.names.size
+        if not isinstance(size, str):
+            return max(round(size or 0), 1)
+        return f"round(`{size}`)" if size in self.products.columns and not size.isidentifier() else f"round({size})"
+
     def _refuse_repeats(self) -> None:
         if self.names.product is None:
             return
@@ -245,17 +267,8 @@ class Data:
 def _market_columns(market: Any) -> tuple[str, ...]:
     names = tuple(market) if isinstance(market, Iterable) and not isinstance(market, str) else (market,)
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-        raise InputError(f"`market` must be a column's name, or a list of different names, not {market!r}.")
+        raise InputError(f"`market` must be a column's name, or a list of different names, not {shown(market)}.")
     return names
-
-
-def _require_markets(table: pd.DataFrame, names: Sequence[str]) -> None:
-    for name in names:
-        if name not in table.columns:
-            raise InputError(
-                f"The products table has no column '{name}'. Name the columns that identify a market with "
-                f"market='...'. {suggestion(name, table.columns)}"
-            )
 
 
 def _doubt_equal_weights(agents: pd.DataFrame) -> None:
@@ -271,19 +284,49 @@ def _doubt_equal_weights(agents: pd.DataFrame) -> None:
 
 def _require_names(**arguments: Any) -> None:
     for argument, name in arguments.items():
-        if not isinstance(name, str | None):
-            raise InputError(f"`{argument}` must be a column's name, not a {type(name).__name__}.")
+        require_type(argument, name, str | None, "a column's name")
 
 
-def _sales_column(table: pd.DataFrame, share: str | None, quantity: str | None) -> str:
+def _sales_column(
+    table: pd.DataFrame, market: Sequence[str], product: str | None, share: str | None, quantity: str | None
+) -> str:
+    """Return the name or formula of the sales, having checked that the table has them and the markets."""
     if share is not None and quantity is not None:
         raise InputError("Give `share` or `quantity`, not both.")
+    sales = quantity or share or "shares"
+    hint = "" if Expression.of(sales) else wide_hint(table, market, product or "product_ids", sales)
+    for name in market:
+        if name not in table.columns:
+            raise InputError(
+                f"The products table has no column '{name}'. Name the columns that identify a market with "
+                f"market='...'. {suggestion(name, table.columns)}{hint}"
+            )
     if share is None and quantity is None and "shares" not in table.columns:
         raise InputError(
             "The products table has no column 'shares'. Name the sales with share='...', or with quantity='...' and "
-            f"size=.... Its columns are: {listing(table.columns, 12)}."
+            f"size=.... Its columns are: {listing(table.columns, 12)}.{hint}"
         )
-    return quantity or share or "shares"
+    if hint:
+        raise InputError(f"The products table has no column '{sales}'. {suggestion(sales, table.columns)}{hint}")
+    return sales
+
+
+def _price_column(table: pd.DataFrame, price: str | None) -> str | None:
+    """Return the price's name. A formula becomes the column `prices`, since a model has to name and change it."""
+    if price is not None and price not in table.columns and Expression.of(price):
+        values = numbers(table, price)
+        if taken := [name for name in table.columns if key(name) == "prices"]:
+            raise InputError(
+                f"price={price!r} would be called 'prices' in the model, and the table has a column '{taken[0]}' "
+                f"already. Rename that column, or write I({price}) in the model's formulas."
+            )
+        table["prices"] = values
+        return "prices"
+    name = _optional(table, price, "prices")
+    if name is not None and table[name].dtype.kind == "O":
+        # A formula would turn prices such as "2 EUR" into dummies.
+        numbers(table.loc[table[name].notna(), [name]], name)
+    return name
 
 
 def _optional(table: pd.DataFrame, given: str | None, default: str) -> str | None:

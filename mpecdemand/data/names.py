@@ -35,6 +35,11 @@ def respellings(columns: Iterable[Any], wanted: Iterable[str], role: str) -> dic
                     f"'{name}' could mean any of the columns {listing(map(repr, alike))} of the {role} table. Write "
                     "the name exactly, or rename one."
                 )
+            if "-" in name and len(parts := words(name)) > 1 and all(part in columns for part in parts):
+                raise InputError(
+                    f"'{name}' could mean the column '{alike[0]}' of the {role} table, or a difference of columns. "
+                    f"Write '{alike[0]}', or '({name})' for the difference."
+                )
             changes[alike[0]] = name
     return changes
 

@@ -10,6 +10,7 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups, numbers, rows
 from mpecdemand.data.ids import match_ids
+from mpecdemand.data.totals import refuse_totals
 from mpecdemand.errors import InputError, listing
 
 OUTSIDE = -1
@@ -48,6 +49,8 @@ def read_agents(table: pd.DataFrame, names: Sequence[str], markets: pd.Index, im
         return Agents(table, market_of, 1 / counts[market_of])
     weights = numbers(table, "weights", "agents")
     totals = np.bincount(market_of, weights)
+    if (np.abs(totals - 1) > 1e-6).any() and not importance_weights:
+        refuse_totals(table, "weights", np.abs(weights), names, None, "agents")
     if (off := (totals <= 0) if importance_weights else (np.abs(totals - 1) > 1e-6)).any():
         raise InputError(
             f"The agents' weights do not sum to one in markets {listing(markets[off])} (the first sums to "

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.data.files.file import File
+from mpecdemand.data.formulas import Expression
+from mpecdemand.data.kinds import plain_columns
 from mpecdemand.data.names import numbered, respelled
+from mpecdemand.data.shapes import refuse_no_header, refuse_units
 from mpecdemand.errors import InputError, listing
 
 
@@ -30,7 +33,9 @@ def read_table(
     In a file, the `ids` keep their leading zeros, and the `required` names show where the header is.
     """
     if isinstance(source, str | PathLike | File):
-        table = (source if isinstance(source, File) else File(source)).read(ids=ids, expect=required or ids)
+        formulas = [formula for name in required if (formula := Expression.of(name))]
+        expect = [*(required or ids), *(name for formula in formulas for name in formula.sources())]
+        table = (source if isinstance(source, File) else File(source)).read(ids=ids, expect=expect)
     else:
         table = _frame(source, role)
         table.attrs = {}
@@ -39,7 +44,10 @@ def read_table(
         raise InputError(f"The {role} table has several columns named {repeated}. Rename or remove the repeats.")
     if not len(table):
         raise InputError(f"The {role} table has no rows.")
-    return _widened(respelled(table, [*required, *ids, *optional, *numbered(table)], role))
+    table = plain_columns(respelled(table, [*required, *ids, *optional, *numbered(table)], role), ids)
+    refuse_no_header(table, role, [*required, *ids])
+    refuse_units(table, role, list(ids))
+    return table
 
 
 def _frame(source: Any, role: str) -> pd.DataFrame:
@@ -49,17 +57,24 @@ def _frame(source: Any, role: str) -> pd.DataFrame:
         return source.copy()
     if type(source).__module__.startswith("polars.") and hasattr(source, "lazy"):
         # Polars' own conversion needs pyarrow.
-        return pd.DataFrame({column.name: column.to_numpy() for column in source.lazy().collect().get_columns()})
-    if hasattr(source, "to_pandas") and isinstance(table := source.to_pandas(), pd.DataFrame):
+        return pd.DataFrame({column.name: _from_polars(column) for column in source.lazy().collect().get_columns()})
+    if hasattr(type(source), "to_pandas") and isinstance(table := source.to_pandas(), pd.DataFrame):
         return table
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {name: source[name] for name in source.dtype.names}
     if isinstance(source, Mapping):
         try:
             return pd.DataFrame(_flattened(source))
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise InputError(f"The columns of the {role} table do not form a table: {error}.") from error
     raise InputError(f"The {role} table must be a DataFrame or a path, not a {type(source).__name__}.")
+
+
+def _from_polars(column: Any) -> Any:
+    """NumPy has no type for nested cells or for integers of 128 bits."""
+    if column.dtype.is_nested() or str(column.dtype).endswith("Int128"):
+        return pd.Series(column.to_list(), dtype=object)
+    return column.to_numpy()
 
 
 def _flattened(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -72,12 +87,3 @@ def _flattened(fields: Mapping[str, Any]) -> dict[str, Any]:
         else:
             columns[name] = values
     return columns
-
-
-def _widened(table: pd.DataFrame) -> pd.DataFrame:
-    """Small types, such as Stata's bytes, would overflow without a word in a term like I(x**2)."""
-    small = {name: dtype for name, dtype in table.dtypes.items() if dtype.kind in "iuf" and dtype.itemsize < 8}
-    for name, dtype in small.items():
-        wide = "Float64" if dtype.kind == "f" else "Int64"
-        table[name] = table[name].astype(wide.lower() if isinstance(dtype, np.dtype) else wide)
-    return table

@@ -9,10 +9,10 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import groups
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, listing, require_type
 from mpecdemand.escaping import escape_plot
 from mpecdemand.model.model import Model
-from mpecdemand.wrapping import wrapped
+from mpecdemand.wrapping import printable, wrapped
 
 COUNT_EDGES = (0, 1, 2, 4, 9, 99, 999, np.inf)
 COUNT_LABELS = ("0", "1", "2", "3 to 4", "5 to 9", "10 to 99", "100 to 999", "1,000 or more")
@@ -59,13 +59,15 @@ class ZeroDiagnosis:
         tail = self.long_tail.reset_index().set_axis([self.unit.capitalize(), "Rows", "Of rows", "Of sales"], axis=1)
         table = tail.to_string(index=False, formatters=[str, "{:,}".format, percent, percent], na_rep="-", col_space=10)
         notes = [wrapped(note, "Note: ") for note in self.notes]
-        return "\n\n".join(filter(None, ["\n".join(lines), table, "\n".join(notes)]))
+        return printable("\n\n".join(filter(None, ["\n".join(lines), table, "\n".join(notes)])))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the rows and the sales in each class of `long_tail`, and return the figure."""
-        if ax is None:
-            from matplotlib.figure import Figure
+        from matplotlib.axes import Axes
+        from matplotlib.figure import Figure
 
+        require_type("ax", ax, Axes | None, "matplotlib's axes")
+        if ax is None:
             ax = Figure(figsize=(7.5, 3.5), layout="constrained").subplots()
         tail, at = self.long_tail, np.arange(len(self.long_tail))
         ax.bar(at - 0.2, 100 * tail.row_share, 0.4, label="of the rows")

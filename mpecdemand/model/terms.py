@@ -1,6 +1,6 @@
 """Formulas, evaluated by formulaic into named columns."""
 
-import ast
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +12,11 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor, Term, Token
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import column, numbers, rows
-from mpecdemand.errors import InputError
+from mpecdemand.data.formulas import Expression
+from mpecdemand.errors import InputError, require_type
 
 INTERCEPT = "Intercept"
 ONE = Term([Factor("1", eval_method="literal")])
@@ -86,8 +85,7 @@ class Terms:
 
 def parse(formula: str | None, argument: str, intercept: bool = False) -> list[Term]:
     """Split a formula into terms in the order written, with the constant first."""
-    if formula is not None and not isinstance(formula, str):
-        raise InputError(f"`{argument}` must be a formula such as 'a + b', not {formula!r}.")
+    require_type(argument, formula, str | None, "a formula such as 'a + b'")
     if formula is None or not formula.strip():
         return []
     try:
@@ -130,7 +128,7 @@ def sources_of(term: Term, table: pd.DataFrame | None = None) -> frozenset[str]:
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
             names.add(factor.expr)
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            names |= _python_sources(factor.expr, [] if table is None else table.columns)
+            names |= Expression(factor.expr).sources([] if table is None else table.columns)
     return frozenset(names)
 
 
@@ -164,15 +162,6 @@ def _bare_values(term: str, table: pd.DataFrame, role: str) -> Array:
     return np.ones(len(table)) if term == "1" else numbers(table, term, role)
 
 
-def _python_sources(code: str, columns: Iterable[str]) -> set[str]:
-    aliases: dict[str, str] = {}
-    tree = ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")
-    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called}
-    names = {aliases.get(name, name) for name in names}
-    return names - (set(TRANSFORMS) | {"int", "float", "bool", "str"}).difference(columns)
-
-
 def _used_columns(terms: Sequence[Term], table: pd.DataFrame, role: str) -> pd.DataFrame:
     names = sorted(set().union(*(sources_of(term, table) for term in terms)))
     bare = {factor.expr for term in terms for factor in term.factors}
@@ -181,6 +170,9 @@ def _used_columns(terms: Sequence[Term], table: pd.DataFrame, role: str) -> pd.D
         values = column(table, name, role)
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.cat.remove_unused_categories()
+        elif name in bare and (values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)):
+            # Dates are labels, as they are in a text file.
+            values = values.astype("category").cat.rename_categories(lambda date: str(date).removesuffix(" 00:00:00"))
         elif name in bare and values.dtype.kind == "O" and _mostly_numbers(values):
             # Numbers typed as text would otherwise turn silently into one dummy for each value.
             if isinstance(values.iloc[0], str) and np.isfinite(numbers(table, name, role)).all():
@@ -189,8 +181,19 @@ def _used_columns(terms: Sequence[Term], table: pd.DataFrame, role: str) -> pd.D
                     f"C({name}) for dummies."
                 )
             values = pd.Series(numbers(table, name, role))
+        elif values.dtype.kind == "i" and _is_multiplied(name, terms, table):
+            values = values.astype(float)
         used[name] = values.array
     return pd.DataFrame(used, index=table.index, copy=False)
+
+
+def _is_multiplied(name: str, terms: Sequence[Term], table: pd.DataFrame) -> bool:
+    """Integers overflow without a word in a term like I(population**3). Labels and masks must stay integers."""
+    factors = {factor for term in terms for factor in term.factors if factor.eval_method is Factor.EvalMethod.PYTHON}
+    if not any("*" in factor.expr for factor in factors):
+        return False
+    code = " ".join(factor.expr for factor in factors if name in sources_of(Term([factor]), table))
+    return "*" in code and not re.search(r"[&|^~<>]|\b(C|str|hashed)\b", code)
 
 
 def _mostly_numbers(values: pd.Series) -> bool:
@@ -205,7 +208,11 @@ def _materialise(spec: ModelSpec, table: pd.DataFrame, role: str) -> tuple[Array
             matrix = spec.get_model_matrix(table.reset_index(drop=True), context={}, output="numpy", na_action="ignore")
         values = np.array(matrix, dtype=float).reshape(len(table), -1)
     except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-        raise InputError(f"Cannot evaluate '{spec.formula}' on the {role} table: {error}") from error
+        if isinstance(error.__cause__, MemoryError):
+            raise error.__cause__ from None
+        dates = [name for name, dtype in table.dtypes.items() if dtype.kind == "M"]
+        hint = f" '{dates[0]}' holds dates. Its year, as a number, is I({dates[0]}.dt.year)." if dates else ""
+        raise InputError(f"Cannot evaluate '{spec.formula}' on the {role} table: {error}{hint}") from error
     if not np.isfinite(values).all():
         first = np.argmin(np.isfinite(values).all(axis=0))
         raise InputError(

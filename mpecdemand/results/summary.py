@@ -9,7 +9,7 @@ import pandas as pd
 from mpecdemand.errors import listing
 from mpecdemand.evidence import Evidence
 from mpecdemand.model.model import Model
-from mpecdemand.wrapping import wrapped
+from mpecdemand.wrapping import printable, wrapped
 
 if TYPE_CHECKING:
     from mpecdemand.results.result import Result
@@ -48,7 +48,7 @@ def layout(
         [wrapped(note, "Note: ") for note in notes],
         [wrapped(citation, "Cite: ")] if citation else [],
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+    return printable("\n\n".join("\n".join(lines) for lines in sections if lines))
 
 
 def convergence_lines(converged: bool, solves: Sequence[Evidence], failures: Iterable[str]) -> list[str]:
@@ -66,9 +66,7 @@ def convergence_lines(converged: bool, solves: Sequence[Evidence], failures: Ite
 
 def model_facts(model: Model) -> list[tuple[str, str]]:
     """Return what was estimated on what."""
-    data = model.data
-    zeros = np.mean(data.sales.amounts == 0)
-    facts = [("Data", f"{len(data):,} rows in {len(data.markets):,} markets, {zeros:.1%} with zero sales")]
+    facts = [("Data", _sample(model))]
     facts.append(("Endogenous", listing(model.endogenous_terms) or "nothing"))
     if model.effects:
         sets = zip(model.effects.names, model.effects.levels, strict=True)
@@ -76,6 +74,18 @@ def model_facts(model: Model) -> list[tuple[str, str]]:
     if len(model.tastes):
         facts.append(("Integration", f"{model.draws.description}, up to {model.draws.counts.max():,} draws a market"))
     return facts
+
+
+def _sample(model: Model) -> str:
+    """Count the rows that were used, and the zeros among those that were given."""
+    data, given = model.data, model.input_data
+    used, unsold = f"{len(data):,} rows in {len(data.markets):,} markets", given.sales.amounts == 0
+    # One zero among many rows must not round to none.
+    zeros = f"{unsold.mean():.1%}" if unsold.mean() >= 0.001 or not unsold.any() else f"{unsold.sum():,}"
+    if len(data) == len(given):
+        return f"{used}, {zeros} with zero sales"
+    before = f" ({zeros} with zero sales)" if unsold.any() else ""
+    return f"{used}, after dropping {len(given) - len(data):,} of the {len(given):,} rows given{before}"
 
 
 def format_table(table: pd.DataFrame) -> str:

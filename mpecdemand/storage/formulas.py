@@ -4,38 +4,19 @@ A counterfactual does evaluate them, as for log(prices) at new prices. Formulas 
 they keep to arithmetic and known functions, or if the user trusts it.
 """
 
-import ast
 from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Factor, Term
-from formulaic.utils.code import sanitize_variable_names
 
+from mpecdemand.data.formulas import Expression
 from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
 from mpecdemand.model.terms import build_terms, parse, sources_of
 
-FUNCTIONS = frozenset(
-    {"C", "I", "Q", "Diff", "Helmert", "Poly", "Sum", "Treatment", "abs", "bool", "float", "int", "round", "str"}
-    | {"bs", "cc", "cr", "cs", "center", "hashed", "lag", "poly", "scale", "standardize"}
-    | {"exp", "exp2", "exp10", "log", "log2", "log10"}
-)
-METHODS = frozenset(
-    {"abs", "astype", "between", "clip", "fillna", "isin", "max", "mean", "median", "min", "std", "sum"}
-)
-MEMBERS = {
-    "contr": {"SAS", "diff", "helmert", "poly", "sum", "treatment"},
-    "np": {name for name, value in vars(np).items() if isinstance(value, np.ufunc)}
-    | {"clip", "e", "inf", "isin", "max", "mean", "median", "min", "pi", "round", "std", "sum", "where"},
-}
-SYNTAX = (
-    *(ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.keyword, ast.Load, ast.IfExp),
-    *(ast.BinOp, ast.operator, ast.UnaryOp, ast.unaryop, ast.BoolOp, ast.boolop, ast.Compare, ast.cmpop),
-)
 NOT_FORMULAS = ("nests", "clusters")
 
 
@@ -86,24 +67,7 @@ def attach(model: Model, specs: list[SavedSpec], trusted: bool) -> None:
 
 def is_plain(code: str, columns: Collection[str]) -> bool:
     """Say whether a formula's factor is made of columns, constants, operators and known functions alone."""
-    aliases: dict[str, str] = {}
-    tree = ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval")
-
-    def plain(node: ast.AST) -> bool:
-        if isinstance(node, ast.Name):
-            return node.id in FUNCTIONS or aliases.get(node.id, node.id) in columns
-        if isinstance(node, ast.Attribute):
-            return isinstance(node.value, ast.Name) and node.attr in MEMBERS.get(node.value.id, ())
-        if isinstance(node, ast.Call):
-            return known(node.func) and all(map(plain, [*node.args, *node.keywords]))
-        return isinstance(node, SYNTAX) and all(map(plain, ast.iter_child_nodes(node)))
-
-    def known(function: ast.AST) -> bool:
-        if isinstance(function, ast.Attribute):
-            return plain(function) or (function.attr in METHODS and plain(function.value))
-        return isinstance(function, ast.Name) and function.id in FUNCTIONS
-
-    return plain(tree)
+    return Expression(code).is_plain(columns)
 
 
 def _code_in(model: Model, specs: list[SavedSpec]) -> Iterator[str]:

@@ -18,7 +18,8 @@ from mpecdemand.errors import InputError
 
 MISSING = re.compile(r"|\.|nan|NaN|<NA>|#N/A|#(DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?")
 # Among words these are labels, as NA is for North America.
-MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "..", "\\n"}
+MISSING_NUMBER = {"na", "n/a", "n.a.", "nan", "null", "none", "-", "--", "..", "\\n", "$-", "$ -"}
+MISSING_NUMBER |= {"\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"}
 INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 PADDED = re.compile(r"0\d+|\d{19,}")
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")

@@ -25,7 +25,7 @@ def to_utf8(raw: bytes, encoding: str | None, warn: Callable[[str], None]) -> by
         raw = _decoded(raw, encoding).encode()
     elif not _is_utf8(raw):
         if len(re.findall(rb"[\x00-\x08\x0e-\x19]", raw[:1000])) > 10:
-            raise InputError("It is not text, Excel, Stata, Parquet or Feather. Save it as one of them.")
+            raise InputError("It is not text, a workbook, Stata, Parquet or Feather. Save it as one of them.")
         raw = _from_code_page(raw, warn).encode()
     raw = raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a").replace(b"\0", b"")
     return raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw

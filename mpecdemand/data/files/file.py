@@ -3,10 +3,11 @@
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,15 @@ import pandas as pd
 from mpecdemand.data.files import layout
 from mpecdemand.data.files.cells import MISSING_NUMBER
 from mpecdemand.data.files.decoding import to_utf8
+from mpecdemand.data.files.foreign import refuse_foreign
+from mpecdemand.data.files.limits import lacks_memory
 from mpecdemand.data.files.text import read_text
 from mpecdemand.data.files.typed import read_arrow, read_stata
 from mpecdemand.data.files.unpacking import ZIP, contents
-from mpecdemand.data.files.workbooks import read_workbook
+from mpecdemand.data.files.workbooks import OLD_EXCEL, read_workbook
 from mpecdemand.data.names import key
-from mpecdemand.errors import InputError, require_choice, require_count
+from mpecdemand.errors import InputError, require_choice, require_count, require_type, shown
 
-OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00")
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 TOTAL = re.compile(r"(grand[ _])?(total|sum|gesamt)", re.IGNORECASE)
@@ -32,12 +34,15 @@ class File:
     """A table in a file. `Data` takes a bare path too; this is for a file that is ambiguous.
 
     Args:
-        path: Delimited text, an .xlsx workbook, or a Stata, Parquet or Feather file, which may be compressed.
+        path: Delimited text, a workbook (.xlsx, .xls, .xlsb or .ods), or a Stata, Parquet or Feather file. Any may
+            be compressed.
         sheet: A workbook's sheet. By default, the only one that has the columns asked for.
         header: The line or row of the column names, counted from 1.
         separator: One character, "tab", or "space" for any run of spaces.
         decimal: "." or ",". The other is then the mark between thousands.
         encoding: Python's name for the encoding of text with no byte-order mark, such as "cp1252".
+        names: The name of every column, in order, for a table with no header. With `header`, they replace that
+            line, and the data start below it.
     """
 
     path: str | PathLike[str]
@@ -47,13 +52,18 @@ class File:
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | PathLike):
-            raise InputError(f"A File takes a path, not {self.path!r}.")
+            raise InputError(f"A File takes a path, not {shown(self.path)}.")
         for name in ("sheet", "separator", "encoding"):
-            if not isinstance(getattr(self, name), str | None):
-                raise InputError(f"`{name}` must be text, not {getattr(self, name)!r}.")
+            require_type(name, getattr(self, name), str | None, "text")
+        if self.names is not None:
+            require_type("names", self.names, list | tuple | pd.Index, "a list of the columns' names")
+            object.__setattr__(self, "names", names := tuple(_texts("names", self.names)))
+            if not names or not all(map(str.strip, names)) or len(set(names)) < len(names):
+                raise InputError(f"`names` must give each column a name of its own, not {shown(names)}.")
         if self.header is not None:
             require_count("header", self.header)
         if self.decimal is not None:
@@ -68,31 +78,38 @@ class File:
             ids: Columns of labels, which are never read as decimals: "1.10" stays apart from "1.1".
             expect: Names that the header has. They help to find it, and its sheet.
         """
-        ids, expect = ([names] if isinstance(names, str) else list(names) for names in (ids, expect))
+        ids, expect = _texts("ids", ids), _texts("expect", expect)
         try:
             table = self._table(contents(Path(self.path).expanduser()), expect, ids)
             _refuse_totals(table)
-        except InputError as error:
-            raise InputError(f"Cannot read {self.path}. {error}") from error.__cause__
+        except Exception as error:
+            if lacks_memory(error):
+                raise InputError(
+                    f"There is too little memory to read {self.path}. Reading takes several times a file's size. "
+                    "Close other programs, ask for more memory, or save only the rows and columns that you need."
+                ) from error
+            if isinstance(error, InputError):
+                raise InputError(f"Cannot read {self.path}. {error}") from error.__cause__
+            raise
         for position, name in enumerate(table.columns):
             if key(name) in map(key, ids):
                 self._doubt_labels(name, table.iloc[:, position])
         return table
 
     def _table(self, raw: bytes, expect: Collection[str], ids: Collection[str]) -> pd.DataFrame:
-        if raw.startswith(OLD_EXCEL):
-            raise InputError("It is an Excel 97-2003 workbook, or has a password. Save it as .xlsx without one.")
-        if raw.startswith(ZIP):
-            return layout.renumber(read_workbook(raw, expect, ids, self.sheet, self.decimal, self.header), "row")
+        refuse_foreign(raw, Path(self.path).as_posix())
+        if raw.startswith((ZIP, OLD_EXCEL)):
+            table = read_workbook(raw, expect, ids, self.sheet, self.decimal, self.header, self.names)
+            return layout.renumber(table, "row")
         if self.sheet is not None:
             raise InputError("It is not a workbook, and so has no sheets. Leave `sheet` out.")
-        if raw.startswith((b"PAR1", b"ARROW1")):
-            return read_arrow(raw)
-        if STATA.match(raw):
-            return read_stata(raw)
+        if raw.startswith((b"PAR1", b"ARROW1")) or STATA.match(raw):
+            if self.names is not None:
+                raise InputError("Its columns have names already. Leave `names` out.")
+            return read_stata(raw, self._warn) if STATA.match(raw) else read_arrow(raw)
         separator = SEPARATOR_NAMES.get(self.separator or "", self.separator)
         text = to_utf8(raw, self.encoding, self._warn)
-        return layout.renumber(read_text(text, expect, ids, separator, self.decimal, self.header), "line")
+        return layout.renumber(read_text(text, expect, ids, separator, self.decimal, self.header, self.names), "line")
 
     def _doubt_labels(self, name: str, values: pd.Series) -> None:
         """Labels are taken as written, but a slip of the keyboard would add a product or a market."""
@@ -111,8 +128,15 @@ class File:
         warnings.warn(f"{self.path}: {message}", stacklevel=2)
 
 
+def _texts(argument: str, names: Any) -> list[str]:
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    for name in listed:
+        require_type(argument, name, str, "names of columns")
+    return listed
+
+
 def _refuse_totals(table: pd.DataFrame) -> None:
-    """A row of totals would pass for one more market."""
+    """A first or last row that says it is a total needs no more proof, and no knowledge of what the columns mean."""
     numbers = table.select_dtypes("number")
     for row in (0, -1) if len(table) > 2 else ():
         labels = [cell for cell in table.iloc[row] if isinstance(cell, str) and TOTAL.match(cell)]

@@ -9,9 +9,10 @@ import pandas as pd
 from mpecdemand.data.files.cells import tidy
 from mpecdemand.data.files.numerals import numeral
 from mpecdemand.data.names import key
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, counted, listing
 
 SAMPLE_ROWS = 200
+NO_HEADER = "Add a row of column names, or give them in order with File(..., names=[...])."
 Rows = Sequence[Sequence[str]]
 
 
@@ -42,6 +43,13 @@ def find_header(rows: Rows, wanted: Collection[str]) -> int | None:
     return filled.index(max(filled[:first_data]))
 
 
+def require_names_fit(names: Sequence[str], rows: Rows) -> None:
+    """Refuse names that are fewer or more than the columns, since they might then be given to the wrong ones."""
+    used = max((i + 1 for row in rows for i, cell in enumerate(row) if cell.strip()), default=len(names))
+    if not used <= len(names) <= max(map(len, rows), default=len(names)):
+        raise InputError(f"It has {counted(used, 'column')}, and `names` has {len(names)}. Name each one, in order.")
+
+
 def label(body: pd.DataFrame, header: Sequence[str], unit: str) -> pd.DataFrame:
     """Name the columns, and drop what is blank. The index of `body` is each row's place in the file."""
     names = [" ".join((tidy(cell) or "").split()) for cell in header]
@@ -59,7 +67,11 @@ def label(body: pd.DataFrame, header: Sequence[str], unit: str) -> pd.DataFrame:
             names[position] = f"Unnamed: {position}"
         kept += [position] * bool(names[position])
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        remedy = "Add a row of column names." if count_numbers(repeated) else "Rename or remove the repeats."
+        remedy = "Rename or remove the repeats."
+        if count_numbers(repeated):
+            remedy = NO_HEADER
+        elif len(repeated) > 1:
+            remedy += " If the products lie across the columns, make one row for each market and product."
         raise InputError(f"It has several columns named {listing(repeated)}. {remedy}")
     return body[kept].set_axis([names[position] for position in kept], axis=1).dropna(how="all")
 

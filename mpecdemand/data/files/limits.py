@@ -1,5 +1,7 @@
 """Limits on a file's size. Each is checked before the table is built."""
 
+import re
+
 from mpecdemand.errors import InputError
 
 MOST_BYTES = 4 * 10**9
@@ -9,6 +11,20 @@ MOST_COLUMNS = 50_000
 MOST_CELLS = 500_000_000
 MOST_SHEET_CELLS = 50_000_000
 REMEDY = "Save only the rows and columns that you need, or read it yourself and pass the DataFrame."
+NO_MEMORY = re.compile(
+    r"out of memory|not enough memory|allocate memory|bad_alloc|alloc of size|failed to map segment|launch worker|"
+    r"insufficient memory|allocation error",
+    re.IGNORECASE,
+)
+
+
+def lacks_memory(error: BaseException | None) -> bool:
+    """Say whether an error came of too little memory, which parsers report as if the file were at fault."""
+    while error is not None:
+        if isinstance(error, MemoryError) or (not isinstance(error, InputError) and NO_MEMORY.search(str(error))):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def require_bytes(size: int, workbook: bool = False) -> None:

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from mpecdemand.data.files import layout
 from mpecdemand.data.files.cells import convert, marks_of
-from mpecdemand.data.files.limits import require_shape
+from mpecdemand.data.files.limits import lacks_memory, require_shape
 from mpecdemand.data.files.numerals import numeral
 from mpecdemand.data.names import key
 from mpecdemand.errors import InputError
@@ -42,6 +42,7 @@ def read_text(
     separator: str | None,
     decimal: str | None,
     header: int | None,
+    names: Sequence[str] | None,
 ) -> pd.DataFrame:
     """Read UTF-8 text with line feeds. The index is each row's line."""
     if MARKUP.match(raw):
@@ -49,7 +50,9 @@ def read_text(
     if declared := re.match(rb'"?sep=(.)"?[ \t,;]*(?=\n)', raw, re.IGNORECASE):
         raw, separator = raw[declared.end() :], separator or declared[1].decode("latin-1")
     try:
-        sample = _best_sample(raw, [separator] if separator else SEPARATORS, wanted, header)
+        sample = _best_sample(raw, [separator] if separator else SEPARATORS, wanted, header, names)
+        if names is not None:
+            layout.require_names_fit(names, sample.body)
         width = max(map(len, [sample.header, *sample.body]))
         require_shape(raw.count(b"\n"), width)
         native, mark = _plain_decimals(sample, ids, decimal)
@@ -70,7 +73,9 @@ def _records(lines: Iterable[bytes], separator: str) -> Iterator[tuple[int, list
     return ((reader.line_num, row) for row in reader)
 
 
-def _best_sample(raw: bytes, separators: Iterable[str], wanted: Collection[str], header: int | None) -> Sample:
+def _best_sample(
+    raw: bytes, separators: Iterable[str], wanted: Collection[str], header: int | None, given: Sequence[str] | None
+) -> Sample:
     best, best_score = None, None
     for separator in separators:
         records = []
@@ -82,8 +87,12 @@ def _best_sample(raw: bytes, separators: Iterable[str], wanted: Collection[str],
             if separator == SPACES and best is not None:
                 break
             raise
+        if given is not None:
+            records = [(header or 0, list(given)), *(record for record in records if record[0] > (header or 0))]
         rows = [row for _, row in records]
-        if header is None:
+        if given is not None:
+            at: int | None = 0
+        elif header is None:
             at = layout.find_header(rows, wanted)
         else:
             at = next((i for i, (line, row) in enumerate(records) if line >= header and any(row)), None)
@@ -93,9 +102,11 @@ def _best_sample(raw: bytes, separators: Iterable[str], wanted: Collection[str],
         aligned = [row for row in body if len(row) == len(names) > 1]
         # Spaces also lie inside labels, so they separate only where nothing else does.
         fits = (2 * len(aligned) > len(body)) * (1 if separator == SPACES else 2)
-        score = layout.matches(names, wanted), fits, sum(map(layout.count_numbers, aligned[:20])), len(aligned)
+        numbers = sum(map(layout.count_numbers, (aligned if given is None else body)[:20]))
+        score = layout.matches(names, wanted), fits, numbers, len(aligned)
         if best_score is None or score > best_score:
-            best, best_score = Sample(separator, _with_row_names(names, body), body, records[at][0]), score
+            names = _with_row_names(names, body) if given is None else names
+            best, best_score = Sample(separator, names, body, records[at][0]), score
         if fits and score[0] == len(wanted) > 1:
             break
     if best is None:
@@ -145,6 +156,8 @@ def _parse(raw: bytes, sample: Sample, width: int, native: set[int], mark: str) 
                 **EXACT,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        if lacks_memory(error):
+            raise
         stream.seek(start)
         for line, row in _records(stream, sample.separator):
             if len(row) > width:
@@ -171,8 +184,9 @@ def _require_whole_rows(raw: bytes, sample: Sample, body: pd.DataFrame) -> None:
 
 
 def _ragged(line: int, row: list[str], sample: Sample) -> InputError:
+    header = f"the header on line {sample.header_line:,}" if sample.header_line else "`names`"
     return InputError(
-        f"Line {line:,} has {len(row)} field{'s' * (len(row) > 1)} ({sample.separator.join(row)[:50]!r}), but the "
-        f"header on line {sample.header_line:,} has {len(sample.header)}. Remove notes, keep the separator beside an "
+        f"Line {line:,} has {len(row)} field{'s' * (len(row) > 1)} ({sample.separator.join(row)[:50]!r}), but "
+        f"{header} has {len(sample.header)}. Remove notes, keep the separator beside an "
         "empty value, and put quotes around values that hold the separator, or set File(..., separator=...)."
     )

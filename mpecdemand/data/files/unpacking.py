@@ -47,12 +47,10 @@ def _limited(stream: Any) -> bytes:
 def _unzipped(raw: bytes) -> bytes:
     """Return an archive's only file. A workbook is an archive too, and stays whole."""
     archive = zipfile.ZipFile(io.BytesIO(raw))
-    is_workbook = "[Content_Types].xml" in archive.namelist()
+    is_workbook = not {"[Content_Types].xml", "mimetype"}.isdisjoint(archive.namelist())
     require_bytes(sum(member.file_size for member in archive.infolist()), is_workbook)
     if is_workbook:
         return raw
-    if "mimetype" in archive.namelist():
-        raise InputError("It is an OpenDocument file. Save it as .xlsx or CSV.")
     names = [name for name in archive.namelist() if not name.endswith(("/", ".DS_Store")) and "__MACOSX" not in name]
     if len(names) != 1:
         raise InputError(f"It is an archive of {len(names)} files ({listing(names)}). Unpack the one that you need.")
