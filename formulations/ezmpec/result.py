@@ -62,3 +62,8 @@ class EZResult(Result):
         for note in accepted.notes:
             warn(note)
         return accepted.conf_int()
+
+    @property
+    def _minimisers_have_the_same_shares(self) -> bool:
+        """They move within their bands."""
+        return False

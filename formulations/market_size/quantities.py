@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.attributes import checked_slopes
 from mpecdemand.counterfactuals.substitution import flows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.inversion import Inverse
@@ -108,7 +109,7 @@ class Market:
             raise InputError(
                 f"No term of the model uses the price '{price}'. Write it in the formula, as in log({price})."
             )
-        linear, varying = (part.slopes(model.data.products, price)[self.rows] for part in terms)
+        linear, varying = (checked_slopes(part, model.data.products, price)[self.rows] for part in terms)
         return lambda beta, point: (linear @ beta[: linear.shape[1]])[:, None] + varying @ point.coefficients
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.ownership import read_ownership
+from mpecdemand.counterfactuals.substitution import warn_of_signs
 from mpecdemand.data.ids import match_ids
 from mpecdemand.errors import InputError, require_seed_and_jobs, suggestion
 from mpecdemand.formulations.market_size.grid import grid_statistics
@@ -54,7 +55,11 @@ class MarketSizeResult(SetResult):
         here, labels = self._market(market, products)
         entries = [j * len(here.rows) + k for j in labels for k in labels]
         index = pd.MultiIndex.from_product([labels.index, labels.index], names=["product", "price"])
-        return self._table(here, here.elasticities(), entries, index)
+        table = self._table(here, here.elasticities(), entries, index)
+        # An own elasticity counts as positive if it is so throughout the estimated set.
+        own = np.diag(table.range_lower.to_numpy().reshape(len(labels), len(labels)))
+        warn_of_signs(self.model.data.prices("An elasticity")[here.rows[labels]], own)
+        return table
 
     def diversion_ratios(self, market: Any, products: Any = None) -> pd.DataFrame:
         """Bound the part of each `product`'s lost sales that goes `to` each other, and to the outside good.
@@ -80,6 +85,7 @@ class MarketSizeResult(SetResult):
         here, labels = self._market(market, products)
         ownership = read_ownership(self.model, firms, None, "A markup without `firms`")
         markups, slopes = here.markups(owned := ownership.matrix(here.rows[None])[0])
+        warn_of_signs(self.model.data.prices("A markup")[here.rows[labels]])
         table = self._table(here, markups, list(labels), labels.index, slopes, list(labels))
         # A monopolist loses sales only to the outside good, so its markup grows without limit as that share vanishes.
         is_unbounded = owned.all() and here.inequalities.curve.low[here.position] <= 0

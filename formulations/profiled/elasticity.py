@@ -3,12 +3,12 @@
 import numpy as np
 
 from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.attributes import checked_slopes
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.nested import choices
 from mpecdemand.formulations.profiled.inequalities import Tangent
 from mpecdemand.model.model import Model
-
-ELASTICITY = "mean_own_elasticity"
+from mpecdemand.results.outcome import ELASTICITY
 
 
 def has_elasticity(model: Model) -> bool:
@@ -22,8 +22,8 @@ class MeanElasticity:
     def __init__(self, model: Model) -> None:
         self.model, data = model, model.data
         prices, name = data.prices(ELASTICITY)[:, None] / len(data), data.require("price", ELASTICITY)
-        self._of_linear = prices * model.linear.slopes(data.products, name)
-        self._of_tastes = prices * model.tastes.characteristics.slopes(data.products, name)
+        self._of_linear = prices * checked_slopes(model.linear, data.products, name)
+        self._of_tastes = prices * checked_slopes(model.tastes.characteristics, data.products, name)
 
     def affine(self, theta: Array, delta: Array) -> tuple[Array, float]:
         """Return c and d such that the elasticity is c'beta + d."""

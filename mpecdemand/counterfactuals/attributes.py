@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
+from mpecdemand.data.columns import numbers, rows
+from mpecdemand.errors import InputError, listing
 from mpecdemand.model.rowwise import require_row_by_row
 from mpecdemand.model.terms import Terms
 
@@ -33,7 +35,55 @@ class DependentTerms:
         """Differentiate the terms in one column, once these columns are replaced."""
         if self._plain:
             return np.broadcast_to(np.array(self.terms.names, object) == name, self.terms.values.shape).astype(float)
-        return self.terms.slopes(self._table.assign(**changes), name)
+        return checked_slopes(self.terms, self._table.assign(**changes), name)
+
+    def is_linear(self, name: str, changes: Mapping[str, Array], at: Array, trials: list[Array]) -> bool:
+        """Say whether the terms stay on their tangents when a column moves from `at` to each of the `trials`."""
+        if self._plain:
+            return True
+        here, slopes = self.values({**changes, name: at}), self.slopes(name, changes)
+        for trial in trials:
+            try:
+                there = self.values({**changes, name: trial})
+            except InputError:  # A term that is not defined everywhere is not linear.
+                return False
+            move = slopes * (trial - at)[:, None]
+            if np.any(np.abs(there - here - move) > 1e-8 * np.abs(move) + 1e-13 * np.abs(here)):
+                return False
+        return True
+
+
+def checked_slopes(terms: Terms, table: pd.DataFrame, name: str) -> Array:
+    """Differentiate terms in a column. Each slope is confirmed with a shorter step, or refused."""
+    if not (terms.using(name) & (np.array(terms.names, object) != name)).any():
+        return terms.slopes(table, name)
+    at = numbers(table, name)
+    typical = float(np.median(np.abs(at))) or 1.0
+
+    def difference(proportion: float) -> tuple[Array, Array]:
+        """Return the central difference, and how far rounding can move it."""
+        step = proportion * np.where(at == 0, typical, np.abs(at))
+        above, below = (terms.evaluate(table.assign(**{name: at + move})) for move in (step, -step))
+        return (above - below) / (2 * step[:, None]), 1e-15 * np.abs(above) / step[:, None]
+
+    with np.errstate(invalid="ignore"):
+        slopes = terms.slopes(table, name)
+    shorter, rounding = difference(1e-6)
+    # A step in proportion to a value of nearly zero, as among demeaned prices, is lost to rounding in center(prices).
+    lost = (at != 0) & (np.abs(at) < 1e-6 * typical) & (rounding > 1e-4 * np.abs(slopes))[:, terms.using(name)].any(1)
+    if lost.any():
+        return checked_slopes(terms, table.assign(**{name: np.where(lost, 0, at)}), name)
+    tolerance = 1e-6 * (np.abs(shorter) + np.median(np.abs(shorter), axis=0))
+    if (confirmed := np.abs(slopes - shorter) <= tolerance + rounding).all():
+        return slopes
+    # A kink or a jump lies within the first step. It may still lie beyond the second.
+    shortest, rounding = difference(1e-8)
+    if (broken := ~confirmed & (np.abs(shorter - shortest) > tolerance + rounding)).any():
+        raise InputError(
+            f"The terms {listing(np.array(terms.names)[broken.any(axis=0)])} have no slope in '{name}' in "
+            f"{rows(table, broken.any(axis=1))}, where they jump. Put the threshold between two observed values."
+        )
+    return np.where(confirmed, slopes, shorter)
 
 
 def _alone(terms: Terms) -> Terms:

@@ -119,12 +119,7 @@ def _moved(result: "Result", parameters: Array) -> "Result":
     if (np.isnan(parameters) & result.params.notna().to_numpy()).any():
         raise SolveError("The estimator did not converge in this replication.")
     beta, theta = np.split(parameters, [len(result._beta)])
-    system, delta = result.model.demand, result._delta
-    if not np.array_equal(theta, result._theta, equal_nan=True):
-        delta = system.invert(theta, system.shares(result._theta, delta), start=delta)[0]
-        if not np.isfinite(delta).all():
-            raise SolveError("The shares cannot be inverted at the drawn parameters.")
-    return replace(result, _beta=beta, _theta=theta, _delta=delta)
+    return replace(result, _beta=beta, _theta=theta, _delta=result._fitted.at_parameters(beta, theta).delta)
 
 
 def _warn_once(caveats: list[list[str]]) -> None:

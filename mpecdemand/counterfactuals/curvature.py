@@ -35,8 +35,11 @@ def improvable(demand: FittedDemand, ownership: Ownership, costs: Array) -> Arra
 def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) -> Callable[[Logit], Array]:
     """Return the function that gives (d2 profit / dp_j dp_l) / s_j, as (M, J, J), with zeros between firms."""
     prices, marginal_utility = demand.column(demand.price), demand.marginal_utility(demand.price)
-    step = STEP * np.where(prices == 0, 1, np.abs(prices))
-    above, below = (demand.at_prices(prices + sign * step).marginal_utility(demand.price) for sign in (1, -1))
+    step = STEP * np.where(prices == 0, demand.typical_price, np.abs(prices))
+    above = below = marginal_utility
+    # The difference of two equal slopes is rounding error, which a price near zero would magnify.
+    if not demand.is_linear_in_price():
+        above, below = (demand.at_prices(prices + sign * step).marginal_utility(demand.price) for sign in (1, -1))
 
     def evaluate(point: Logit) -> Array:
         rows, alpha = point.chunk.rows, marginal_utility(point)

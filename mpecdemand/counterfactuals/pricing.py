@@ -18,7 +18,7 @@ from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand
 from mpecdemand.data.columns import rows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
-from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.errors import InputError, SolveError, listing, require_flag
 from mpecdemand.results.caveats import warn
 from mpecdemand.results.fitted import FittedDemand
 
@@ -27,6 +27,8 @@ ACCELERATED_STEPS = 1_000
 MOST_STEPS = 3_000
 # A price this many times the market's dearest is running off to infinity.
 RUNAWAY = 1e6
+# In units of utility. Beyond it a firm loses so few sales to others that they are mostly rounding error.
+LARGEST_MARGIN = 1e10
 UNBOUNDED_PROFIT = "They make profits unbounded, so the first-order conditions give a local optimum at best."
 
 
@@ -36,16 +38,20 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
     warn_of_upward_demand(demand, UNBOUNDED_PROFIT)
 
     def margins(point: Logit) -> Array:
-        matrices = ownership.matrix(point.chunk.rows) * flows(point, marginal_utility(point))
+        alpha = marginal_utility(point)
+        matrices = ownership.matrix(point.chunk.rows) * flows(point, alpha)
         singular = np.linalg.slogdet(matrices).sign == 0
         matrices[singular] = np.nan
-        return np.linalg.solve(matrices, -np.ones(matrices.shape[1]))
+        solved = np.linalg.solve(matrices, -np.ones(matrices.shape[1]))
+        in_utility = np.abs(solved) * np.abs(point.V[:, :-1] * alpha).sum(axis=2)
+        return np.where(in_utility < LARGEST_MARGIN, solved, np.nan)
 
     costs = demand.column(demand.price) - demand.by_row(margins)
     if (failed := data.market_totals(~np.isfinite(costs)) > 0).any():
         raise SolveError(
             f"The first-order conditions do not determine costs in markets {listing(data.markets[failed])}. Check "
-            "that demand responds to the price there, and that each firm weighs its own profit."
+            "that demand responds to the price there, that no firm has every consumer, and that each firm weighs its "
+            "own profit."
         )
     if (negative := costs < 0).any():
         warn(
@@ -62,6 +68,7 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
 
 def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weights: Any, strict: bool) -> pd.DataFrame:
     """Return the table of `Result.merger`."""
+    require_flag("strict", strict)
     model, data = demand.model, demand.model.data
     after, changes = read_ownership(model, firms, weights, "A merger"), row_numbers(model, "cost_changes", cost_changes)
     if (impossible := changes < -1).any():

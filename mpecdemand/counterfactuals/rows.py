@@ -17,17 +17,13 @@ def row_values(model: Model, argument: str, given: Any) -> pd.Series:
     index = model.input_data.products.index
     if isinstance(given, pd.Series):
         values = given if given.index.equals(index) else _matched(argument, given, index, model.input_rows)
-    elif np.ndim(given) == 0 and not isinstance(given, Mapping):
-        values = pd.Series([given]).repeat(len(index))
+    elif pd.api.types.is_list_like(given):
+        values = _listed(argument, given, len(index))
     else:
-        flat = given[:, 0] if isinstance(given, np.ndarray) and given.shape[1:] == (1,) else given
-        if np.shape(flat) != (len(index),):
-            raise InputError(
-                f"`{argument}` needs one value for each of the {len(index):,} rows of the products, not a "
-                f"{type(given).__name__} of shape {np.shape(given)}."
-            )
-        values = pd.Series(flat)
+        values = pd.Series([given]).repeat(len(index))
     values = values.iloc[model.input_rows]
+    if values.dtype == object and not all(map(pd.api.types.is_hashable, values)):
+        raise InputError(f"`{argument}` needs a single value in each row, and not a list or a mapping.")
     if (missing := values.isna().to_numpy()).any():
         raise InputError(f"`{argument}` is missing in {rows(model.data.products, missing)}. Give every row a value.")
     return values
@@ -74,6 +70,16 @@ def row_series(model: Model, name: str, values: Array) -> pd.Series:
 def market_series(model: Model, name: str, values: Array) -> pd.Series:
     """Return one value for each market, under its label."""
     return pd.Series(values, model.data.markets.copy(), name=name)
+
+
+def _listed(argument: str, given: Any, count: int) -> pd.Series:
+    flat = given[:, 0] if isinstance(given, np.ndarray) and given.shape[1:] == (1,) else given
+    if np.shape(np.asarray(flat, dtype=object)) != (count,):
+        raise InputError(
+            f"`{argument}` needs one value for each of the {count:,} rows of the products, not a "
+            f"{type(given).__name__} of shape {np.asarray(given, dtype=object).shape}."
+        )
+    return pd.Series(flat)
 
 
 def _matched(argument: str, given: pd.Series, index: pd.Index, used: Array) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
-from mpecdemand.demand.logit import Logit, diagonal
+from mpecdemand.demand.logit import Logit
 from mpecdemand.errors import InputError
 from mpecdemand.results.caveats import warn
 from mpecdemand.results.fitted import FittedDemand
@@ -27,20 +27,19 @@ def flows(point: Logit, marginal_utility: Array) -> Array:
 
 def own_elasticities(demand: FittedDemand, name: str) -> Array:
     """Return the elasticity of each row's share in its own value of a column."""
-    marginal_utility = demand.marginal_utility(name)
-    slopes = demand.by_row(lambda point: diagonal(point.responses(marginal_utility(point)), point.delta.shape[1]))
-    return slopes * demand.column(name)
+    return demand.own_responses(name) * demand.column(name)
 
 
 def aggregate_elasticities(demand: FittedDemand, name: str, change: float | None) -> Array:
     """Return the elasticity of each market's total sales when a column grows in proportion for all its products."""
     totals, marginal_utility = demand.model.data.market_totals, demand.marginal_utility(name)
     shares, values = demand.shares(), demand.column(name)
-    if change is None:
+    if change is not None and (not isinstance(change, Real) or not -1 < change < np.inf or change == 0):
+        raise InputError(f"`change` must be a proportion above -1 and other than 0, such as 0.1, not {change!r}.")
+    # The effect of a smaller change is lost to rounding, and the derivative is closer to it.
+    if change is None or abs(change) < 1e-8:
         growth = demand.by_row(lambda point: flows(point, marginal_utility(point)).sum(axis=2))
         return totals(shares * growth * values) / totals(shares)
-    if not isinstance(change, Real) or not -1 < change < np.inf or change == 0:
-        raise InputError(f"`change` must be a proportion above -1 and other than 0, such as 0.1, not {change!r}.")
     return (totals(demand.changed({name: values * (1 + change)}).shares()) / totals(shares) - 1) / change
 
 
@@ -60,15 +59,46 @@ def diversion_ratios(demand: FittedDemand, market: Any, name: str) -> pd.DataFra
     return table
 
 
-def warn_of_upward_demand(demand: FittedDemand, consequence: str) -> None:
-    """Warn, with their share, if some consumers do not dislike a higher price of some product."""
+def share_liking_higher_prices(demand: FittedDemand) -> float:
+    """Return the share of consumers who do not dislike a higher price of some product."""
     marginal_utility = demand.marginal_utility(demand.price)
 
     def mass(point: Logit) -> Array:
         return ((marginal_utility(point) >= 0).any(axis=1) * point.chunk.weights[:, 0]).sum(axis=1)
 
-    if (share := demand.by_market(mass).mean()) > 0:
-        warn(
+    return float(demand.by_market(mass).mean())
+
+
+def warn_of_upward_demand(demand: FittedDemand, consequence: str | None = None) -> None:
+    """Give one warning, with their shares, of prices that are not positive and of positive own-price elasticities.
+
+    With a `consequence`, it also counts the consumers who like higher prices, of whom even a few matter there.
+    """
+    doubts = []
+    if consequence is not None and (share := share_liking_higher_prices(demand)) > 0:
+        doubts.append(
             f"{100 * share:.3g}% of consumers like higher prices, or are indifferent to them. {consequence} A "
             "lognormal price coefficient rules them out."
         )
+    warn_of_signs(demand.column(demand.price), own_elasticities(demand, demand.price), *doubts)
+
+
+def warn_of_signs(prices: Array, elasticities: Array | None = None, *doubts: str) -> None:
+    """Do the work of `warn_of_upward_demand`, for a result that is a set too. `doubts` open the warning."""
+    sentences = list(doubts)
+    if (unpriced := prices <= 0).any():
+        sentences.append(
+            f"{_share_of(unpriced, 'prices')} are negative or zero, as when prices are demeaned or in logs, so "
+            "elasticities and markups there mean nothing. Give prices in money, and write center(prices) or "
+            "log(prices) in the formula."
+        )
+    if elasticities is not None and (upward := elasticities > 0).any():
+        sentences.append(f"{_share_of(upward, 'own-price elasticities')} are positive.")
+        if (upward & ~unpriced).any():
+            sentences.append("Demand there rises with the price: check the instruments, and the price's terms.")
+    if sentences:
+        warn(" ".join(sentences))
+
+
+def _share_of(marked: Array, noun: str) -> str:
+    return f"{100 * marked.mean():.3g}% of {noun} ({marked.sum():,} of {marked.size:,})"

@@ -4,27 +4,28 @@ Where money has one marginal utility for a consumer, it is Small and Rosen's (19
 Otherwise, as with log(prices), that formula does not apply, and it is the area beside the demand curves.
 """
 
-from collections.abc import Callable
-from itertools import pairwise
+from contextlib import suppress
 
 import numpy as np
 
 from mpecdemand.arrays import Array
-from mpecdemand.counterfactuals.substitution import warn_of_upward_demand
+from mpecdemand.counterfactuals.quadrature import TOLERANCE, integrate
+from mpecdemand.counterfactuals.substitution import share_liking_higher_prices, warn_of_upward_demand
 from mpecdemand.demand.logit import Logit
-from mpecdemand.errors import SolveError, listing
+from mpecdemand.errors import InputError, listing
 from mpecdemand.results.caveats import warn
 from mpecdemand.results.fitted import FittedDemand
 
-TOLERANCE = 1e-9
 # The logs of the factors by which prices rise. Beyond the last, spending is taken to fall at a constant elasticity.
-PANELS = [0, 0.5, 1, 2, 4, 8, 16, 32, 64]
+PANELS = [0, 1, 4, 16, 64]
+EPSILON = np.finfo(float).eps
+HIGHEST_PRICE = 1e300
 
 
 def consumer_surplus(demand: FittedDemand) -> Array:
     """Return each market's surplus over having the outside good alone."""
     warn_of_upward_demand(demand, "Their surplus is not defined, and distorts the market's: prefer surplus_change().")
-    surplus = _expected_utility(demand) if _is_quasilinear(demand) else _area_under_demand(demand)
+    surplus = _expected_utility(demand)[0] if _is_quasilinear(demand) else _area_under_demand(demand)
     if (infinite := ~np.isfinite(surplus)).any():
         warn(
             f"Surplus is infinite in markets {listing(demand.model.data.markets[infinite])}: spending does not vanish "
@@ -36,57 +37,94 @@ def consumer_surplus(demand: FittedDemand) -> Array:
 def surplus_change(demand: FittedDemand, prices: Array) -> Array:
     """Return the integral of minus the shares, along the straight line from the observed prices to these."""
     warn_of_upward_demand(demand, "A rise in prices counts as a loss to them too.")
-    if _is_quasilinear(demand):
-        with np.errstate(all="ignore"):
-            change = _expected_utility(demand.at_prices(prices)) - _expected_utility(demand)
-        if np.isfinite(change).all():
-            return change
+    _warn_of_turning_demand(demand, prices)
     before, totals = demand.column(demand.price), demand.model.data.market_totals
     rise = prices - before
-    scale = np.maximum(totals(demand.shares() * np.abs(rise)), np.finfo(float).tiny)
-    return -scale * _integral(lambda t: totals(demand.at_prices(before + t * rise).shares() * rise) / scale, 0, 1)
+    if _is_quasilinear(demand, prices):
+        (old, old_error), (new, new_error) = _expected_utility(demand), _expected_utility(demand.at_prices(prices))
+        with np.errstate(all="ignore"):
+            change = np.where(totals(rise != 0) > 0, new - old, 0)
+            error = np.where(totals(rise != 0) > 0, old_error + new_error, 0)
+        # Consumers who hardly mind the price have a vast surplus, in which the difference is lost to rounding.
+        if np.isfinite(change).all() and np.all(error <= TOLERANCE * np.abs(change)):
+            return change
+
+    def gains_and_losses(t: float) -> Array:
+        # Stop just short, since log(prices) has no value at a new price of zero.
+        t = min(t, 1 - EPSILON)
+        shares = demand.at_prices(np.where(rise == 0, before, (1 - t) * before + t * prices)).shares()
+        return np.array([totals(shares * np.maximum(-rise, 0)), totals(shares * np.maximum(rise, 0))])
+
+    gains, losses = integrate(gains_and_losses, [0, 1])
+    return gains - losses
 
 
-def _is_quasilinear(demand: FittedDemand) -> bool:
+def _warn_of_turning_demand(demand: FittedDemand, prices: Array) -> None:
+    """A term such as I(prices**2) can make demand slope upward far from the data."""
+    with suppress(InputError):  # Utility need have no slope at the very end of the path.
+        before, after = share_liking_higher_prices(demand), share_liking_higher_prices(demand.at_prices(prices))
+        if after > before:
+            warn(
+                f"At the new prices, {100 * after:.3g}% of consumers like higher prices, or are indifferent to them. "
+                "Keep prices nearer the data, or use terms such as log(prices), whose slope keeps its sign."
+            )
+
+
+def _is_quasilinear(demand: FittedDemand, *prices: Array) -> bool:
     """Whether each consumer's marginal utility of price is the same at any price, and for all products."""
+    if not demand.is_linear_in_price(*prices):
+        return False
     market_of = demand.model.data.market_of
     slopes, first_rows = np.column_stack(demand.slopes(demand.price)), np.unique(market_of, return_index=True)[1]
-    return np.allclose(slopes, slopes[first_rows[market_of]], rtol=1e-8, atol=0) and demand.is_linear_in_price()
+    return np.allclose(slopes, slopes[first_rows[market_of]], rtol=1e-8, atol=0)
 
 
-def _expected_utility(demand: FittedDemand) -> Array:
+def _expected_utility(demand: FittedDemand) -> tuple[Array, Array]:
+    """Return each market's expected utility in money, and the size of its rounding error."""
     marginal_utility = demand.marginal_utility(demand.price)
 
     def in_money(point: Logit) -> Array:
         weights, alpha = point.chunk.weights[:, 0], 0.0 - marginal_utility(point)[:, 0]
-        return np.where(weights != 0, weights * point.inclusive_values() / alpha, 0).sum(axis=1)
+        utility = point.inclusive_values()
+        with np.errstate(all="ignore"):
+            worth = np.where(weights != 0, weights / alpha, 0)
+            return np.column_stack([(worth * utility).sum(axis=1), (np.abs(worth) * (1 + utility)).sum(axis=1)])
 
-    return demand.by_market(in_money)
+    value, size = demand.by_market(in_money).T
+    return value, EPSILON * size
 
 
 def _area_under_demand(demand: FittedDemand) -> Array:
     """Raise all prices in proportion until nobody buys: the area is the integral of spending in the log factor."""
     prices, totals = demand.column(demand.price), demand.model.data.market_totals
-    scale = np.maximum(totals(demand.shares() * np.abs(prices)), np.finfo(float).tiny)
+    typical = demand.typical_price
+    # A price of zero or below would never rise in proportion, so it rises as a typical one does.
+    base = np.where(prices > 0, prices, typical)
 
     def spending(log_factor: float) -> Array:
-        raised = prices * np.exp(log_factor)
-        return totals(demand.at_prices(raised).shares() * raised) / scale
+        with np.errstate(over="ignore"):
+            rise = np.minimum(base * np.expm1(log_factor), HIGHEST_PRICE)
+        return totals(demand.at_prices(prices + rise).shares() * (base + rise))
 
-    last = spending(PANELS[-1])
-    with np.errstate(all="ignore"):
-        decay = np.log(spending(PANELS[-1] - 1) / last)
-        area = np.where(last == 0, 0, np.where(decay > 1e-6, last / decay, np.inf))
-    finite = np.isfinite(area)
-    for low, high in pairwise(PANELS):
-        area += _integral(lambda log_factor: np.where(finite, spending(log_factor), 0), low, high)
-    return area * scale
+    # The cheapest product has the farthest to go.
+    end = PANELS[-1] + max(0.0, np.log(typical) - np.log(base.min()))
+    last = spending(end)
 
+    def tail(since: float) -> Array:
+        with np.errstate(all="ignore"):
+            decay = np.log(spending(end - since) / last) / since
+            return np.where(last < 1e-290, 0, np.where(decay > 1e-6, last / decay, np.inf))
 
-def _integral(function: Callable[[float], Array], low: float, high: float) -> Array:
-    from scipy.integrate import quad_vec
-
-    value, _, report = quad_vec(function, low, high, TOLERANCE, TOLERANCE, norm="max", limit=200, full_output=True)
-    if not report.success:
-        raise SolveError(f"The area beside the demand curves could not be computed: {report.message}")
-    return value
+    beyond = tail(1)
+    finite = np.isfinite(beyond)
+    area = (
+        beyond + integrate(lambda log_factor: np.where(finite, spending(log_factor), 0)[None], [*PANELS[:-1], end])[0]
+    )
+    with np.errstate(invalid="ignore"):
+        doubtful = finite & (np.abs(tail(16) - beyond) > 1e-6 * area)
+    if doubtful.any():
+        warn(
+            f"Surplus is only approximate in markets {listing(demand.model.data.markets[doubtful])}: demand is so "
+            "nearly inelastic that much of it lies beyond any price that was tried. Prefer surplus_change()."
+        )
+    return area

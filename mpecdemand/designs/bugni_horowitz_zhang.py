@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
-from mpecdemand.errors import InputError, require_count
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
+from mpecdemand.errors import InputError
 from mpecdemand.model.integration import Quadrature
 from mpecdemand.model.model import Model
 
@@ -45,14 +45,13 @@ class BugniHorowitzZhang(Design):
     error: float = 0.0
 
     def __post_init__(self) -> None:
-        require_count("markets", self.markets)
-        require_count("products", self.products)
+        require_settings(self)
         if not 0 <= self.sigma <= LARGEST_SIGMA:
             raise InputError(f"`sigma` must be from 0 to {LARGEST_SIGMA}, not {self.sigma!r}.")
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator, shape = np.random.default_rng(seed), (self.markets, self.products)
+        generator, shape = seeded(seed), (self.markets, self.products)
         cost, other = generator.uniform(size=(2, *shape))
         xi = SHOCK_SD * generator.normal(size=shape)
         prices = 1 + self.strength * cost + xi / 2 + other / 2

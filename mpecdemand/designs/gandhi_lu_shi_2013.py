@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.model import Model
 
 LAGS = (0.5, 0.4)
@@ -33,9 +33,12 @@ class BinaryLogit(Design):
     markets: int = 5000
     consumers: int = 10_000
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator = np.random.default_rng(seed)
+        generator = seeded(seed)
         x = generator.choice([1, 4, self.far], (self.markets, 1), p=[0.3, 0.5, 0.2])
         xi = self.spread * np.where(x > 4, 2, 1) * generator.standard_normal(x.shape)
         return _sample(generator, x, xi, -1.0, -1.0, self.consumers)
@@ -59,9 +62,12 @@ class LongTail(Design):
     products: int = 50
     consumers: int = 15_000
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator, is_hit = np.random.default_rng(seed), np.arange(self.products) < self.products / 2
+        generator, is_hit = seeded(seed), np.arange(self.products) < self.products / 2
 
         def persistent(variances: Array) -> Array:
             shocks = np.sqrt(variances) * generator.standard_normal((BURN_IN + self.markets, len(variances)))

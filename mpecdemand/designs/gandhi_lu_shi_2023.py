@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.model import Model
 
 BETA, SIGMA = 1.0, 0.5
@@ -34,9 +34,12 @@ class ManyZeros(Design):
     draws: int = 1000
     nodes: int | None = 16
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator, shape = np.random.default_rng(seed), (self.markets, self.products)
+        generator, shape = seeded(seed), (self.markets, self.products)
         x = np.arange(1, self.products + 1) / 10 + generator.standard_normal(shape)
         return _sample(self, generator, x, 0.1 * generator.standard_normal(shape), instruments=HERMITE)
 
@@ -57,7 +60,7 @@ class ExtremeZeros(ManyZeros):
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator, shape = np.random.default_rng(seed), (self.markets, self.products)
+        generator, shape = seeded(seed), (self.markets, self.products)
         x = generator.choice([1.0, 12.0, 15.0], shape, p=[0.99, 0.005, 0.005])
         xi = np.where(x == 1, 2, 0.1) * generator.standard_normal(shape)
         return _sample(self, generator, x, xi, instruments="I(x**2 - 1)", fixed={"sigma[x]": SIGMA})
@@ -75,9 +78,12 @@ class Scanner(Design):
     consumers: int = 2000
     price_coefficient: float = -2.0
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator, shape = np.random.default_rng(seed), (self.markets, self.products)
+        generator, shape = seeded(seed), (self.markets, self.products)
         cost, xi = generator.uniform(0.5, 1.5, shape), 0.5 * generator.standard_normal(shape)
         prices = 0.5 + cost + 0.2 * xi
         # At the mean price, the best seller has odds of 1 to 10, and each other's fall with the square of its rank.

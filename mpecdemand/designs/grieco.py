@@ -10,14 +10,17 @@ from scipy.special import ndtri, softmax
 
 from mpecdemand.arrays import Array, ranks_within
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
-from mpecdemand.errors import InputError, require_count
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
+from mpecdemand.errors import InputError, require_count, require_type
 from mpecdemand.model.model import Model
+from mpecdemand.results.caveats import warn
 from mpecdemand.results.result import Result
 
 BETA = {"Intercept": -6.0, "x1": 1.0, "x2": 1.0}
 SIGMAS, PIS = ["sigma[x1]", "sigma[x2]"], ["pi[x1:z1]", "pi[x2:z2]"]
 MOST_REDRAWS = 1_000
+# Up to this, the grid of `_population` gives probabilities within about 1e-6.
+WIDEST_SPREAD = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,16 +53,15 @@ class Grieco(Design):
     keep_zeros: bool = False
 
     def __post_init__(self) -> None:
-        require_count("markets", self.markets, least=2)
+        require_settings(self, markets=2, consumers=0)
         require_count("consumers", self.consumers, least=0)
         require_count("population", self.population, least=max(self.consumers, 1))
-        require_count("draws", self.draws)
         if not (0 <= self.strength <= 1 and 0 <= self.noise <= 1):
             raise InputError(f"`strength` and `noise` lie between 0 and 1, not {self.strength} and {self.noise}.")
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator = np.random.default_rng(seed)
+        generator = seeded(seed)
         sizes = 10 + 2 * (np.arange(self.markets) % 10)
         goods, people = zip(*(self._market(generator, size) for size in sizes.tolist()), strict=True)
         products = pd.DataFrame(
@@ -129,6 +131,8 @@ def diversion_error(sample: Sample, result: Result | None = None, *, as_tabulate
     Without a `result`, it is the error of the plain logit. The equation weights a product by s_j / (1 - s_0). The
     figures in the paper's Table 3 match the weight s_j / s_0 instead, which `as_tabulated` uses.
     """
+    require_type("sample", sample, Sample, "what Grieco().simulate() returns")
+    require_type("result", result, Result | None, "what fit() returns")
     data = sample.model.data
     x, shares = data.products[["x1", "x2"]].to_numpy(), data.shares("The diversion error")
     if result is None:
@@ -165,6 +169,11 @@ def _population(x: Array, delta: Array, spread: Array) -> tuple[Array, Array]:
 
     The trapezoid rule converges geometrically here, and its step shrinks as the coefficients spread.
     """
+    if spread.max() > WIDEST_SPREAD:
+        warn(
+            f"Coefficients with a standard deviation of {spread.max():.3g} are too wide for the design's grid, so its "
+            f"probabilities and diversion ratios are approximate. They are accurate up to {WIDEST_SPREAD}."
+        )
     axis = np.linspace(-6, 6, 1 + int(30 * np.clip(spread.max(), 0.6, 8)))
     nodes = np.stack(np.meshgrid(axis, axis)).reshape(2, -1)
     nodes = nodes[:, np.hypot(*nodes) <= 6]

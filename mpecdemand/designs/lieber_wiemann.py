@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.integration import MonteCarlo
 from mpecdemand.model.model import Model
 
@@ -37,9 +37,12 @@ class LieberWiemann(Design):
     markets: int = 50
     products: int = 5
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator, shape = np.random.default_rng(seed), (self.markets, self.products)
+        generator, shape = seeded(seed), (self.markets, self.products)
         w = generator.multivariate_normal(np.zeros(3), CHARACTERISTIC_COVARIANCE, shape, method="cholesky")
         xi, cost = generator.normal(size=(2, *shape))
         z = generator.uniform(size=(*shape, 6)) + 0.25 * cost[..., None]

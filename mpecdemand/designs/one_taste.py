@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.integration import Quadrature
 from mpecdemand.model.model import Model
 
@@ -28,9 +28,12 @@ class OneTaste(Design):
     products: int = 4
     consumers: int = 5000
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator = np.random.default_rng(seed)
+        generator = seeded(seed)
         x, cost, shock = generator.standard_normal((3, self.markets, self.products))
         prices, (nodes, weights) = 2 + (cost + shock / 2) / 2, RULE.nodes(1)
         delta = TRUTH["Intercept"] + TRUTH["x"] * x + TRUTH["prices"] * prices + shock / 2

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed
+from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.model import Model
 
 # Two equally common types of consumer, who disagree about which products are good.
@@ -26,6 +26,9 @@ class CommonValuations(Design):
     products: int = 2
     consumers: int = 500
 
+    def __post_init__(self) -> None:
+        require_settings(self)
+
     def shares(self, prices: Array) -> Array:
         """Return the true choice probabilities at price vectors in the last axis, with the outside good's last."""
         utilities = TYPES[:, np.arange(self.products) % 2] - np.asarray(prices, float)[..., None, :]
@@ -33,7 +36,7 @@ class CommonValuations(Design):
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
-        generator = np.random.default_rng(seed)
+        generator = seeded(seed)
         prices = generator.uniform(0.5, 3.5, (self.markets, self.products))
         market, product = (np.indices(prices.shape)[axis] for axis in (0, 1))
         columns: dict[str, Array] = {"market_ids": market, "product_ids": product, "prices": prices}

@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class ResultWarning(UserWarning):
@@ -10,7 +15,21 @@ class ResultWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `ResultWarning` at the user's own line."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("mpecdemand."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the messages of this thread's `warn` in a list, in place of issuing them."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)

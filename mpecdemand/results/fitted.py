@@ -13,9 +13,9 @@ from mpecdemand.counterfactuals.attributes import DependentTerms
 from mpecdemand.counterfactuals.probit import Probit
 from mpecdemand.data.columns import numbers
 from mpecdemand.demand.chunks import Chunk
-from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.logit import Logit, diagonal
 from mpecdemand.demand.nested import choices
-from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.errors import InputError, SolveError, listing, require_type, suggestion
 from mpecdemand.model.model import Model
 
 LINKS: dict[str, Callable[[Chunk, Array, Array], Logit]] = {"logit": choices, "probit": Probit}
@@ -44,10 +44,24 @@ class FittedDemand:
         """Return the demand at other prices."""
         return self.changed({self.price: prices})
 
+    def at_parameters(self, beta: Array, theta: Array) -> "FittedDemand":
+        """Return the demand at other parameters, with the delta that keeps the fitted shares."""
+        system, delta = self.model.demand, self.delta
+        if not np.array_equal(theta, self.theta, equal_nan=True):
+            delta = system.invert(theta, system.shares(self.theta, delta), start=delta)[0]
+            if not np.isfinite(delta).all():
+                raise SolveError("The shares cannot be inverted at the drawn parameters.")
+        return replace(self, beta=beta, theta=theta, delta=delta)
+
     @property
     def price(self) -> str:
         """The name of the price."""
         return self.model.data.require("price", "Computing price effects")
+
+    @property
+    def typical_price(self) -> float:
+        """The size of an observed price, for steps that cannot be in proportion to a price of zero."""
+        return float(np.abs(numbers(self.model.data.products, self.price)).mean()) or 1.0
 
     def column(self, name: str) -> Array:
         """Return a numeric column of the products, as it now stands."""
@@ -71,12 +85,9 @@ class FittedDemand:
         return self.model.demand.by_row(self.map(function))
 
     def by_market(self, function: Callable[[Logit], Array]) -> Array:
-        """Gather a function's (M,) values in the order of the markets."""
-        values = np.empty(len(self.model.data.markets))
-        values[np.concatenate([chunk.markets for chunk in self.model.demand.chunks])] = np.concatenate(
-            self.map(function)
-        )
-        return values
+        """Gather a function's (M, ...) values in the order of the markets."""
+        markets = np.concatenate([chunk.markets for chunk in self.model.demand.chunks])
+        return np.concatenate(self.map(function), dtype=float)[np.argsort(markets)]
 
     def shares(self) -> Array:
         """Return each row's share."""
@@ -84,8 +95,8 @@ class FittedDemand:
 
     def slopes(self, name: str) -> tuple[Array, Array]:
         """Differentiate delta, and the characteristics with varying coefficients, in a row's own value of a column."""
+        linear, varying = self._dependent_on(name)
         if name not in self._slopes:
-            linear, varying = self._dependent(frozenset([name]))
             of_characteristics = np.zeros((len(self.delta), len(varying.marks)))
             of_characteristics[:, varying.marks] = varying.slopes(name, self.changes)
             self._slopes[name] = linear.slopes(name, self.changes) @ self._known_beta(linear), of_characteristics
@@ -96,14 +107,20 @@ class FittedDemand:
         of_delta, varying = self.slopes(name)
         return lambda point: of_delta[point.chunk.rows, None] + varying[point.chunk.rows] @ point.coefficients
 
-    def is_linear_in_price(self) -> bool:
-        """Say whether utility has the same slope in the price at much higher prices."""
-        here, prices = np.column_stack(self.slopes(self.price)), self.column(self.price)
-        try:
-            there = [np.column_stack(self.at_prices(factor * prices).slopes(self.price)) for factor in (2, 100)]
-        except InputError:  # A term that is not defined at all prices is not linear.
-            return False
-        return np.allclose(there, here, rtol=1e-8, atol=0)
+    def own_responses(self, name: str) -> Array:
+        """Differentiate each row's log share in its own value of a column."""
+        marginal_utility = self.marginal_utility(name)
+        if name not in self._own_responses:
+            self._own_responses[name] = self.by_row(
+                lambda point: diagonal(point.responses(marginal_utility(point)), point.delta.shape[1])
+            )
+        return self._own_responses[name]
+
+    def is_linear_in_price(self, *others: Array) -> bool:
+        """Say whether every term stays on its tangent at prices far above and below, and at these `others`."""
+        prices = self.column(self.price)
+        trials = [prices + step * self.typical_price for step in (-1e3, -1, 0.37, 1, 1e3, 1e6)] + list(others)
+        return all(part.is_linear(self.price, self.changes, prices, trials) for part in self._dependent_on(self.price))
 
     def elasticities(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
         """Return a market's elasticities: of the row's share, in the column's price or other attribute."""
@@ -129,6 +146,10 @@ class FittedDemand:
         return {}
 
     @cached_property
+    def _own_responses(self) -> dict[str, Array]:
+        return {}
+
+    @cached_property
     def _utilities(self) -> tuple[Array, Array | None]:
         """Delta, and the characteristics with varying coefficients where they are not the model's."""
         _require_points(self.model.theta.names, self.theta)
@@ -145,6 +166,10 @@ class FittedDemand:
     def _known_beta(self, linear: DependentTerms) -> Array:
         _require_points(linear.terms.names, self.beta[linear.marks])
         return self.beta[linear.marks]
+
+    def _dependent_on(self, name: str) -> tuple[DependentTerms, DependentTerms]:
+        require_type("wrt", name, str | int, "the name of one column")
+        return self._dependent(frozenset([name]))
 
     def _dependent(self, names: frozenset[str]) -> tuple[DependentTerms, DependentTerms]:
         if names not in self._dependents:

@@ -10,6 +10,9 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.evidence import Evidence
 from mpecdemand.model.model import Model
 
+# The name of the mean own-price elasticity, where it stands among the parameters.
+ELASTICITY = "mean_own_elasticity"
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Outcome(ABC):

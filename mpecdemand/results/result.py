@@ -1,7 +1,8 @@
 """The immutable outcome of a point estimator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mpecdemand.arrays import Array, frozen
-from mpecdemand.counterfactuals import bootstrap, pricing, substitution, surplus
+from mpecdemand.counterfactuals import bootstrap, mean_elasticity, pricing, substitution, surplus
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.rows import market_series, read_changes, row_numbers, row_series, row_table
 from mpecdemand.errors import InputError, listing, require_choice, require_probability
@@ -120,23 +121,29 @@ class Result(Outcome):
 
     def elasticities(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
         """Return a market's elasticities: of the row's share, in the column's price or its characteristic `wrt`."""
-        return self._demand.elasticities(market, wrt)
+        return self._responding_to(wrt).elasticities(market, wrt)
 
     def own_elasticities(self, wrt: str | None = None) -> pd.Series:
         """Return the elasticity of each row's share in its own price, or its characteristic `wrt`."""
-        values = substitution.own_elasticities(self._demand, self._attribute(wrt))
+        values = substitution.own_elasticities(self._responding_to(wrt), self._attribute(wrt))
         return row_series(self.model, "own_elasticity", values)
 
     def mean_own_elasticity(self) -> float:
         """Return the unweighted mean of the own-price elasticities, over the rows that the estimator used."""
-        return float(substitution.own_elasticities(self._demand, self._attribute(None)).mean())
+        return mean_elasticity.mean_elasticity(self._responding_to(None))
 
     def elasticity_summary(self) -> dict[str, float]:
-        """Return the mean own-price elasticity as `estimate`, or nothing if the model has none."""
-        try:
-            return {"estimate": float(substitution.own_elasticities(self._fitted, self._fitted.price).mean())}
-        except InputError:
-            return {}
+        """Return what is known of the mean own-price elasticity, or nothing if the model has none.
+
+        The keys are those of `tidy`'s columns that the estimator supports: `estimate`; `std_error` with `lower` and
+        `upper` at 95%, by the delta method; and `range_lower` and `range_upper`, as each parameter runs over its own
+        range. Those two come with `range_is_exact`. All of them hold the fitted shares as they are.
+        """
+        if "estimate" in (summary := self._elasticity_summary):
+            substitution.warn_of_upward_demand(self._fitted)
+        elif summary:
+            substitution.warn_of_signs(self._fitted.column(self._fitted.price))
+        return dict(summary)
 
     def aggregate_elasticities(self, wrt: str | None = None, *, change: float | None = None) -> pd.Series:
         """Return the elasticity of each market's total sales when all its prices rise in proportion.
@@ -145,7 +152,7 @@ class Result(Outcome):
             wrt: A characteristic, in place of the price.
             change: A finite rise, such as 0.1 for 10%, in place of the derivative.
         """
-        values = substitution.aggregate_elasticities(self._demand, self._attribute(wrt), change)
+        values = substitution.aggregate_elasticities(self._responding_to(wrt), self._attribute(wrt), change)
         return market_series(self.model, "aggregate_elasticity", values)
 
     def diversion_ratios(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
@@ -153,7 +160,7 @@ class Result(Outcome):
 
         The last column is the outside good. The diagonal is zero, so each row sums to one.
         """
-        return substitution.diversion_ratios(self._demand, market, self._attribute(wrt))
+        return substitution.diversion_ratios(self._responding_to(wrt), market, self._attribute(wrt))
 
     def shares(self, prices: Any = None, characteristics: Any = None) -> pd.Series:
         """Return the shares at other prices or characteristics, with the demand shocks as estimated.
@@ -231,6 +238,38 @@ class Result(Outcome):
     def _attribute(self, wrt: str | None) -> str:
         return self._fitted.price if wrt is None else wrt
 
+    def _responding_to(self, wrt: str | None) -> FittedDemand:
+        """Return the demand, with the warnings that price effects call for if `wrt` is the price."""
+        demand = self._demand
+        if wrt is None or (isinstance(wrt, str) and wrt == self.model.data.names.price):
+            substitution.warn_of_upward_demand(demand)
+        return demand
+
+    @cached_property
+    def _elasticity_summary(self) -> dict[str, float]:
+        demand, summary = self._fitted, dict[str, float]()
+        try:
+            # This fails for a model with no price effects, and not for want of a point estimate.
+            replace(demand, beta=np.nan_to_num(demand.beta)).slopes(demand.price)
+        except InputError:
+            return {}
+        with suppress(InputError):
+            summary["estimate"] = mean_elasticity.mean_elasticity(demand)
+        if not self.converged:
+            return summary
+        if summary and self._covariance is not None:
+            summary |= mean_elasticity.normal_interval(demand, self._covariance)
+        if self._ranges is not None and "range_lower" in self.tidy():
+            (lower, upper), is_exact = mean_elasticity.over_ranges(demand, self._ranges)
+            if not np.isnan(lower):
+                is_exact = is_exact and self._minimisers_have_the_same_shares
+                summary |= {"range_lower": lower, "range_upper": upper, "range_is_exact": is_exact}
+        return summary
+
+    @property
+    def _minimisers_have_the_same_shares(self) -> bool:
+        return True
+
     @property
     def _names(self) -> pd.Index:
         return pd.Index(self.model.parameters.names, name="parameter")
@@ -245,8 +284,7 @@ class Result(Outcome):
         if not self.converged:
             warn(f"{self.method} did not converge: do not rely on what follows from its estimates.")
         if self._ranges is not None:
-            model = self.model
-            shapes_demand = np.append(model.linear.using(model.data.names.price), np.ones(len(self._theta), bool))
+            shapes_demand = mean_elasticity.shaping_parameters(self._fitted)
             if (arbitrary := shapes_demand & np.isinf(self._ranges).any(axis=1) & self.params.notna()).any():
                 warn(
                     f"The range of {listing(self._names[arbitrary])} is unbounded, so this answer holds at one "

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array, frozen
-from mpecdemand.errors import InputError, SolveError, listing
-from mpecdemand.results.outcome import Outcome
+from mpecdemand.counterfactuals.substitution import warn_of_signs
+from mpecdemand.errors import InputError, SolveError, listing, require_probability
+from mpecdemand.results.outcome import ELASTICITY, Outcome
 from mpecdemand.results.summary import HEADINGS, convergence_lines, layout, model_facts
 
 
@@ -63,8 +64,10 @@ class SetResult(Outcome):
 
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
         """Return the confidence intervals, as `lower` and `upper`. Their level is set in the formulation."""
-        if level is not None and level != self.level:
-            raise InputError(f"These sets were computed at level={self.level:g}. Fit again with level={level!r}.")
+        if level is not None:
+            require_probability("level", level)
+            if level != self.level:
+                raise InputError(f"These sets were computed at level={self.level:g}. Fit again with level={level!r}.")
         return pd.DataFrame(self._intervals.copy(), self._index, ["lower", "upper"])
 
     def ranges(self) -> pd.DataFrame:
@@ -77,6 +80,13 @@ class SetResult(Outcome):
         """Return one row for each quantity, with its confidence interval and its range."""
         table = self.conf_int(level)
         return table if self._ranges is None else table.join(self.ranges().add_prefix("range_"))
+
+    def elasticity_summary(self) -> dict[str, float]:
+        """Return the ends for the mean own-price elasticity, at `level`, if it is among the `quantities`."""
+        if ELASTICITY not in self.quantities:
+            return {}
+        warn_of_signs(self.model.data.prices("An elasticity"))
+        return {name: float(value) for name, value in self.tidy().loc[ELASTICITY].items()}
 
     @property
     def _index(self) -> pd.Index:

@@ -1,0 +1,71 @@
+"""An integral for every market at once, each to its own relative accuracy.
+
+SciPy's rules never look at the ends of an interval. When a price rises far, all the sales are lost before their first
+node, and they report an integral of zero with no error. Clenshaw and Curtis's rule includes both ends.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mpecdemand.arrays import Array
+from mpecdemand.errors import SolveError
+
+TOLERANCE = 1e-9
+MOST_PANELS = 1_000
+ORDER = 32
+
+
+def _weights(order: int) -> Array:
+    """The weights on [0, 1] that are exact for polynomials of this degree."""
+    degrees = np.arange(order + 1)
+    integrals = np.zeros(order + 1)
+    integrals[::2] = 1 / (1 - degrees[::2] ** 2)
+    return np.linalg.solve(np.cos(np.outer(degrees, degrees) * np.pi / order), integrals)
+
+
+NODES = np.sin(np.arange(ORDER + 1) * np.pi / (2 * ORDER)) ** 2
+FINE, COARSE = _weights(ORDER), _weights(ORDER // 2)
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """An interval's integral, its error in each market, and the two ends with the place to cut it between them."""
+
+    value: Array
+    error: Array
+    cuts: tuple[float, float, float]
+
+
+def integrate(function: Callable[[float], Array], breaks: list[float]) -> Array:
+    """Integrate a function from the first of `breaks` to the last, or raise `SolveError`.
+
+    It returns (parts, markets), and no part changes sign. The error is judged against the parts' absolute sum, so
+    gains and losses may cancel.
+    """
+    panels = [_panel(function, low, high) for low, high in pairwise(breaks)]
+    while len(panels) < MOST_PANELS:
+        value = np.sum([panel.value for panel in panels], axis=0)
+        errors = np.array([panel.error for panel in panels]) / (np.abs(value).sum(axis=0) + 1e-290)
+        if errors.sum(axis=0).max() <= TOLERANCE:
+            return value
+        worst = panels.pop(int(errors.max(axis=1).argmax()))
+        panels += [_panel(function, low, high) for low, high in pairwise(worst.cuts)]
+    raise SolveError(
+        "The area beside the demand curves could not be computed accurately, as when utility jumps at some price. "
+        "Write the price's terms as smooth functions, or move prices less far."
+    )
+
+
+def _panel(function: Callable[[float], Array], low: float, high: float) -> _Panel:
+    width = high - low
+    values = np.stack([function(low + width * node) for node in NODES], axis=-1)
+    if not np.isfinite(values).all():
+        raise SolveError("The shares cannot be computed at some prices on the way. Move prices less far.")
+    fine, coarse = width * (values @ FINE), width * (values[..., ::2] @ COARSE)
+    # Where all the change comes before the second node, cutting in half would take hundreds of steps to reach it.
+    steps = np.abs(np.diff(values)).sum(axis=(0, 1))
+    cut = NODES[1] if steps[0] > 0.99 * steps.sum() else 0.5
+    return _Panel(fine, np.abs(fine - coarse).sum(axis=0), (low, low + width * cut, high))
