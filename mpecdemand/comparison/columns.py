@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.results.outcome import Outcome
+from mpecdemand.results.caveats import collected_warnings
+from mpecdemand.results.outcome import ELASTICITY, Outcome
 
 STATISTICS = ["estimate", "std_error", "lower", "upper", "range_lower", "range_upper"]
-ELASTICITY = "mean_own_elasticity"
 SIZES = {
     "Variables": "variables",
     "Constraints": "constraints",
@@ -46,7 +46,7 @@ class Column:
 
     @property
     def rejected(self) -> bool:
-        """Whether the confidence set is empty."""
+        """Whether the result says that the model is rejected, as when its confidence set is empty."""
         return bool(getattr(self.result, "rejected", False))
 
     @property
@@ -60,9 +60,29 @@ class Column:
         if self.result is None:
             return pd.DataFrame(columns=STATISTICS, dtype=float)
         table = self.result.tidy().reindex(columns=STATISTICS).astype(float)
-        if elasticity := self.result.elasticity_summary():
-            table.loc[ELASTICITY] = pd.Series(elasticity, dtype=float)
+        if self.elasticity:
+            table.loc[ELASTICITY] = pd.Series(self.elasticity, dtype=float)
         return table
+
+    @property
+    def elasticity(self) -> dict[str, float]:
+        """What is known of the mean own elasticity."""
+        return self._elasticity_and_warnings[0]
+
+    @property
+    def has_rough_range(self) -> bool:
+        """Whether the elasticity's range is only approximate."""
+        return not self.elasticity.get("range_is_exact", True)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that come with the elasticity, such as that of negative prices."""
+        return self._elasticity_and_warnings[1]
+
+    @cached_property
+    def _elasticity_and_warnings(self) -> tuple[dict[str, float], list[str]]:
+        with collected_warnings() as messages:
+            return {} if self.result is None else self.result.elasticity_summary(), messages
 
     @cached_property
     def facts(self) -> dict[str, Any]:

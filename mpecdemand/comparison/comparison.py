@@ -1,18 +1,18 @@
 """The outcome of `compare`, in each of its forms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from mpecdemand.comparison import rendering
-from mpecdemand.comparison.columns import ELASTICITY, FACTS, STATISTICS, Column
+from mpecdemand.comparison.columns import FACTS, STATISTICS, Column
 from mpecdemand.comparison.sheet import Sheet, build_sheet
-from mpecdemand.errors import InputError, require_count, suggestion
+from mpecdemand.errors import InputError, require_count, require_flag, require_type, suggestion
 from mpecdemand.escaping import csv_text
 from mpecdemand.model.parameters import named_values
-from mpecdemand.results.outcome import Outcome
+from mpecdemand.results.outcome import ELASTICITY, Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,8 @@ class Comparison:
     """Several estimators side by side. It prints as text, and shows as HTML in a notebook.
 
     The three renderings take `parameters` (the rows to show, by default all), `digits` (significant ones) and
-    `diagnostics` (whether to show the programs' sizes and times, and the notes of estimators that converged).
+    `diagnostics` (whether to show the programs' sizes and times, and the notes of estimators that converged). The mean
+    elasticity has no more digits than its interval supports.
     """
 
     _columns: tuple[Column, ...]
@@ -105,6 +106,7 @@ class Comparison:
             raise InputError("No estimator gave a result, so there is nothing to plot. See `errors`.")
         shown = names[:MOST_PANELS] if parameters is None else names
         # A simulation's truth may name parameters that no estimator reports.
+        require_type("truth", truth, Mapping | pd.Series | None, "a mapping such as {'prices': -3}")
         marks = {} if truth is None else named_values("truth", dict(truth), list(dict(truth)))
         return coefficient_plot(self._columns, shown, marks, len(names) - len(shown))
 
@@ -112,12 +114,15 @@ class Comparison:
         known = dict.fromkeys(name for column in self._columns for name in column.estimates.index)
         if wanted is None:
             return sorted(known, key=lambda name: name == ELASTICITY)
+        require_type("parameters", wanted, Iterable, "names, such as ['prices']")
         wanted = [wanted] if isinstance(wanted, str) else list(wanted)
         for name in wanted:
+            require_type("parameters", name, str, "names, such as ['prices']")
             if name not in known:
                 raise InputError(f"No estimator has the parameter '{name}'. {suggestion(name, known)}")
         return wanted
 
     def _sheet(self, parameters: Sequence[str] | None, digits: int, diagnostics: bool) -> Sheet:
         require_count("digits", digits)
+        require_flag("diagnostics", diagnostics)
         return build_sheet(self._columns, self._names(parameters), digits, diagnostics)

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from mpecdemand.comparison.columns import Column
 from mpecdemand.escaping import escape_plot
+from mpecdemand.results.outcome import ELASTICITY
 
 PANELS_ACROSS = 3
 # A panel cuts sets short once they span this many times what the point estimates and their intervals do.
@@ -19,6 +20,7 @@ WIDEST = 8
 TRUTH: dict[str, Any] = {"color": "0.3", "linestyle": "--", "linewidth": 1}
 SPANS: dict[str, tuple[list[str], dict[str, Any]]] = {
     "estimated set": (["range_lower", "range_upper"], {"linewidth": 8, "alpha": 0.25, "solid_capstyle": "butt"}),
+    "approximate range": (["range_lower", "range_upper"], {"linewidth": 8, "alpha": 0.25, "dashes": (0.3, 0.3)}),
     "confidence interval": (["lower", "upper"], {"linewidth": 1.6}),
 }
 
@@ -43,21 +45,22 @@ def coefficient_plot(columns: Sequence[Column], names: list[str], truth: Mapping
     drawn: set[str] = set()
     for panel, name in zip(panels, names, strict=False):
         rows = pd.concat([column.estimates.reindex([name]) for column in columns], ignore_index=True)
-        drawn |= _draw(panel, rows, truth.get(name, np.nan))
+        rough = [name == ELASTICITY and column.has_rough_range for column in columns]
+        drawn |= _draw(panel, rows, truth.get(name, np.nan), rough)
         panel.set_title(escape_plot(name), fontsize=10)
     for panel in panels[len(names) :]:
         panel.remove()
     panels[0].set_yticks(range(len(columns)), labels)
     panels[0].set_ylim(len(columns) - 0.4, -0.6)
     if keys := [key for key in _legend_keys() if key.get_label() in drawn]:
-        figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False, fontsize=8)
+        figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 4), frameon=False, fontsize=8)
     if hidden:
         figure.suptitle(f"The first {len(names)} of {len(names) + hidden} quantities", fontsize=10)
     return figure
 
 
-def _draw(panel: Axes, rows: pd.DataFrame, truth: float) -> set[str]:
-    """Draw one parameter, and return the legend's entries that were used."""
+def _draw(panel: Axes, rows: pd.DataFrame, truth: float, rough: list[bool]) -> set[str]:
+    """Draw one parameter, and return the legend's entries that were used. `rough` marks approximate ranges."""
     left, right = _limits(rows, truth)
     drawn = set()
     if np.isfinite(truth):
@@ -65,7 +68,8 @@ def _draw(panel: Axes, rows: pd.DataFrame, truth: float) -> set[str]:
         drawn.add("truth")
     for place, row in rows.iterrows():
         colour = f"C{place % 10}"
-        for label, (ends, style) in SPANS.items():
+        for label in ("approximate range" if rough[place] else "estimated set", "confidence interval"):
+            ends, style = SPANS[label]
             if row[ends].notna().all():
                 panel.plot(np.clip(row[ends].to_numpy(float), left, right), [place] * 2, color=colour, **style)
                 drawn.add(label)

@@ -1,13 +1,19 @@
 """A comparison as rounded cells, which every rendering shares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpecdemand.comparison.columns import FACTS, STATISTICS, Column
+from mpecdemand.results.outcome import ELASTICITY
+from mpecdemand.results.sets import SetResult
 
 EMPTY = "empty"
+ROUGH_RANGE = (
+    "The elasticity's approximate range moves each parameter over its own range, at the fitted shares. It is not a "
+    "confidence interval."
+)
 
 
 @dataclass(frozen=True)
@@ -37,12 +43,7 @@ def build_sheet(columns: Sequence[Column], names: Sequence[str], digits: int, di
         Row(fact, [_fact(fact, column.facts[fact], digits) for column in columns])
         for fact in (FACTS[1:] if diagnostics else ["Objective", "Rows"])
     ]
-    notes = [
-        (column.label, remark)
-        for column in columns
-        if diagnostics or column.status != "converged"
-        for remark in column.remarks
-    ]
+    notes = [(column.label, note) for column in columns for note in _notes(column, names, diagnostics)]
     sections = [status, estimates, [row for row in facts if any(row.cells)]]
     return Sheet([column.label for column in columns], [rows for rows in sections if rows], notes)
 
@@ -57,22 +58,66 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{max(digits - 1 - exponent, 0)}f}"
 
 
+def supported_numbers(values: Mapping[str, float], digits: int) -> dict[str, str]:
+    """Round each statistic at the second digit of the confidence interval's half-width, and its ends outwards.
+
+    With no finite interval, nothing says that more than two digits are known.
+    """
+    known = {statistic: float(values.get(statistic, np.nan)) for statistic in STATISTICS}
+    half_width, text = (known["upper"] - known["lower"]) / 2, {}
+    for statistic, value in known.items():
+        if not 1e-4 <= abs(value) < 1e9:
+            text[statistic] = number(value, min(digits, 2))
+            continue
+        exponent = int(np.floor(np.log10(abs(value))))
+        places = 1 - (int(np.floor(np.log10(half_width))) if 0 < half_width < np.inf else exponent)
+        if statistic == "std_error":
+            places = 1 - exponent
+        places = max(min(places, digits - 1 - exponent), 0)
+        shifted = round(value * 10**places, 6)
+        if statistic.endswith("lower"):
+            shifted = np.floor(shifted)
+        elif statistic.endswith("upper"):
+            shifted = np.ceil(shifted)
+        text[statistic] = f"{round(shifted) / 10**places:.{places}f}"
+    return text
+
+
+def _notes(column: Column, names: Sequence[str], diagnostics: bool) -> list[str]:
+    """What qualifies the elasticity stays with it, whatever else is left out."""
+    notes = column.remarks if diagnostics or column.status != "converged" else []
+    if ELASTICITY in names:
+        notes = [*notes, *column.warnings]
+        if column.has_rough_range:
+            notes.append(ROUGH_RANGE)
+    return notes
+
+
 def _estimate_rows(columns: Sequence[Column], name: str, digits: int) -> list[Row]:
     values = [column.estimates.reindex([name]).iloc[0] for column in columns]
-    text = [{statistic: number(row[statistic], digits) for statistic in STATISTICS} for row in values]
+    if name == ELASTICITY:
+        text = [supported_numbers(row, digits) for row in values]
+    else:
+        text = [{statistic: number(row[statistic], digits) for statistic in STATISTICS} for row in values]
     minor = {"std. error": [cell["std_error"] and f"({cell['std_error']})" for cell in text]}
     for level in dict.fromkeys(column.level for column in columns):
         minor[f"{100 * level:g}% interval"] = [
             _confidence(column, name, cell) if column.level == level else ""
             for column, cell in zip(columns, text, strict=True)
         ]
-    minor["estimated set"] = [_interval(cell["range_lower"], cell["range_upper"]) for cell in text]
+    for label, is_rough in ("estimated set", False), ("approximate range", True):
+        minor[label] = [
+            _interval(cell["range_lower"], cell["range_upper"])
+            if is_rough == (name == ELASTICITY and column.has_rough_range)
+            else ""
+            for column, cell in zip(columns, text, strict=True)
+        ]
     rows = [Row(label, cells, minor=True) for label, cells in minor.items() if any(cells)]
     return [Row(name, [cell["estimate"] for cell in text]), *rows]
 
 
 def _confidence(column: Column, name: str, cell: dict[str, str]) -> str:
-    empty = column.rejected and name in column.estimates.index
+    empty = isinstance(column.result, SetResult) and column.rejected and name in column.estimates.index
     return _interval(cell["lower"], cell["upper"]) or (EMPTY if empty else "")
 
 

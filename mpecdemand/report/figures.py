@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from mpecdemand.comparison import Comparison
 from mpecdemand.escaping import escape_plot
 from mpecdemand.evidence import TOLERANCE
+from mpecdemand.results.caveats import collected_warnings
 from mpecdemand.results.result import Result
 
 SIZE = 7.5, 3.2
@@ -60,11 +61,13 @@ def residual_paths(comparison: Comparison) -> Image | None:
 
 def elasticity_spread(comparison: Comparison) -> Image | None:
     """Draw the distribution of the own-price elasticities of each converged point estimate."""
-    points = {
-        label: one.own_elasticities().dropna()
-        for label, one in comparison.results.items()
-        if isinstance(one, Result) and one.converged and "estimate" in one.elasticity_summary()
-    }
+    # The page's verdict already says what these would warn of.
+    with collected_warnings():
+        points = {
+            label: one.own_elasticities().dropna()
+            for label, one in comparison.results.items()
+            if isinstance(one, Result) and one.converged and "estimate" in one.elasticity_summary()
+        }
     points = {label: values for label, values in points.items() if len(values)}
     if not points:
         return None
@@ -78,7 +81,8 @@ def elasticity_spread(comparison: Comparison) -> Image | None:
     panel.grid(color="0.92")
     panel.spines[["top", "right"]].set_visible(False)
     _legend(figure, lines, list(points))
-    return image(figure, "Own-price elasticities at the point estimates, from the 1st to the 99th percentile of rows.")
+    caption = "Own-price elasticities at the point estimates, from the 1st to the 99th percentile of rows."
+    return image(figure, f"{caption} The curves leave out sampling error.")
 
 
 def _colour(label: str, comparison: Comparison) -> str:

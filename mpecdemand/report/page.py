@@ -7,10 +7,11 @@ from typing import Any
 
 from mpecdemand import __version__
 from mpecdemand.comparison import Comparison
-from mpecdemand.errors import InputError, SolveError
+from mpecdemand.errors import InputError, SolveError, require_type
 from mpecdemand.evidence import TOLERANCE
 from mpecdemand.formulations.base import Formulation
 from mpecdemand.model.model import Model
+from mpecdemand.report.conclusions import conclude
 from mpecdemand.report.diagnosis import Diagnosis, diagnose
 from mpecdemand.results.summary import model_facts
 
@@ -26,6 +27,9 @@ def render_report(
 
     from mpecdemand.report import figures
 
+    require_type("subject", subject, Model | Diagnosis, "a Model")
+    require_type("comparison", comparison, Comparison | None, "what compare() returns")
+    require_type("formulations", formulations, Iterable, "a list such as [MPEC()]")
     diagnosis = subject if isinstance(subject, Diagnosis) else diagnose(subject, {})
     context: dict[str, Any] = {
         "title": title,
@@ -33,6 +37,7 @@ def render_report(
         "diagnosis": diagnosis,
         "long_tail": figures.image(diagnosis.zeros.plot(), "The rows and the sales, by how much a row sold."),
         "comparison": comparison,
+        "conclusions": [] if comparison is None else [conclude(column) for column in comparison._columns],
     }
     if isinstance(subject, Model) and comparison is not None:
         results = comparison.results
