@@ -19,7 +19,7 @@ from mpecdemand.search import Search
 
 # Boxes around the estimate, in units of utility. An end that the first holds back is sought in the second,
 # where shares underflow and solves can fail. One that is not found there is infinite.
-NEAR, FAR = {"delta": 50.0, "theta": 5.0}, {"delta": 1000.0, "theta": 20.0}
+NEAR, FAR = {"delta": 50.0, "theta": 5.0, "beta": 100.0}, {"delta": 1000.0, "theta": 20.0, "beta": 1e4}
 SIDES = ("lower", "upper")
 
 
@@ -59,11 +59,16 @@ class Accepted:
         """Return beta and theta, with the signs that the estimate would have."""
         return np.append(point["beta"], normalise_signs(self.model, point["theta"]))
 
+    @property
+    def limits(self) -> Array:
+        """The (lower, upper) bounds of beta and theta. A sigma whose sign means nothing stops at zero."""
+        return np.column_stack([np.append(self.model.beta.lower, self._theta_floor), self.model.parameters.upper])
+
     def _project(self, search: Search, task: tuple[End, Solution]) -> tuple[float, Solution]:
         """Return one end, and the last accepted point on the way to it."""
         (p, side), start = task
         parameters, point = self.model.parameters, self.inside
-        bound = (np.append(self.model.beta.lower, self._theta_floor), parameters.upper)[side][p]
+        bound = self.limits[p, side]
         for box in [NEAR, FAR] if self._holds(NEAR, start) else [FAR]:
             start = search.solve(self._towards(p, side, start, box))
             point, is_clear = start if start.converged else point, self._holds(box, start)
@@ -78,10 +83,9 @@ class Accepted:
 
     def _towards(self, p: int, side: int, start: Solution, box: dict[str, float]) -> Program:
         program = self.build(self.model).start_from(start)
-        floors = {"delta": program.variable_blocks["delta"].lower, "theta": self._theta_floor}
         for name, (at, centre, scale) in self._blocks(start).items():
             block = program.variable_blocks[name]
-            lower = np.maximum(floors[name], centre - box[name] * scale)
+            lower = np.maximum(self._theta_floor if name == "theta" else block.lower, centre - box[name] * scale)
             upper = np.minimum(block.upper, centre + box[name] * scale)
             program.variable_blocks[name] = replace(block, start=at, lower=lower, upper=upper)
         parameter = ca.vertcat(program["beta"], program["theta"])[p] / self.model.parameters.scale[p]
@@ -99,6 +103,7 @@ class Accepted:
         return {
             "delta": (point["delta"], self.centre["delta"], np.ones(1)),
             "theta": (theta, centre, self.model.theta.scale),
+            "beta": (point["beta"], self.centre["beta"], self.model.beta.scale),
         }
 
     @property
