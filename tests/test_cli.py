@@ -1,5 +1,6 @@
 """The commands give the library's answers, and meet a mistake with a message and an exit code."""
 
+import io
 import json
 import os
 import shlex
@@ -15,7 +16,7 @@ import pytest
 from typer.testing import CliRunner
 
 import mpecdemand as md
-from mpecdemand.cli import app, flags, objects, study
+from mpecdemand.cli import app, flags, objects, output, study
 
 TABLE = markets.products(markets=25, most=4, sigma=0.5, consumers=200_000)
 SPARSE = markets.products(markets=25, most=4, consumers=30)
@@ -177,8 +178,7 @@ def test_formulas_and_names_as_flags():
     assert (record["zeros"], record["facts"]["Market size"]) == (np.sum(SPARSE.quantity == 0), "30")
 
 
-@pytest.mark.parametrize("encoding", ["ascii", "cp932"])
-def test_a_console_that_lacks_a_letter(folder, encoding):
+def test_a_console_that_lacks_a_letter(folder):
     TABLE.rename(columns={"x": "größe"}).to_csv("sales.csv", index=False)
     script = """
 import sys, mpecdemand as md
@@ -191,11 +191,18 @@ app(["explain", "sales.csv", "--linear", "größe"], standalone_mode=False)
 app(["fit", "sales.csv", "--linear", "größe", "--table", "table.txt"])
 """
     done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, env=os.environ | {"PYTHONIOENCODING": encoding}
+        [sys.executable, "-c", script], capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.decode(encoding).count(r"Dub\xe9") == 2
+    assert done.stdout.decode("ascii").count(r"Dub\xe9") == 2
     assert all("größe" in (folder / name).read_text("utf-8") for name in ("summary.txt", "table.txt"))
+
+
+@pytest.mark.parametrize(("encoding", "printed"), [("cp437", r"Dubé \u8336"), ("cp932", r"Dub\xe9 茶")])
+def test_only_the_missing_letters_are_escaped(monkeypatch, encoding, printed):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), encoding))
+    output.print_text("Dubé 茶")
+    assert console.buffer.getvalue().decode(encoding).strip() == printed
 
 
 @pytest.mark.filterwarnings("always")

@@ -16,10 +16,11 @@ PLAIN = markets.products(markets=8, consumers=5000).reset_index(drop=True).round
 PLAIN = PLAIN.assign(brand=np.resize(list("abc"), len(PLAIN)), promo=PLAIN.z0 > 0, year=2000 + PLAIN.market_ids % 3)
 AGENTS = markets.agents(markets=8, each=4).round({"income": 2}).assign(sex=list("fm") * 16)
 LINEAR = "log(prices) + I(prices**2) + brand + brand:x + promo + C(year) + I((year - 2001) * x) + I(brand == 'a'):z1"
+LINEAR += " + log(1 + product_ids)"
 
 
 def decimals(table):
-    names = table.columns.intersection(["prices", "year", "income", "quantity"])
+    names = table.columns.intersection(["prices", "year", "income", "quantity", "product_ids"])
     return table.assign(**{name: [Decimal(str(value)) for value in table[name]] for name in names})
 
 

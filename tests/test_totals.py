@@ -83,7 +83,9 @@ def test_the_label_settles_a_small_table():
         md.Data(table.replace("c", "Total"), quantity="units")
 
 
-def test_rows_that_are_real_can_be_kept():
+def test_rows_that_are_real_can_be_kept(tmp_path):
+    pd.concat([SALES, grand("Total").assign(week=1, product_ids="a1")]).to_csv(tmp_path / "sales.csv", index=False)
+    assert len(read(tmp_path / "sales.csv", keep_totals=True)) == len(SALES) + 1
     assert len(read(in_order(SALES, MARKETS), keep_totals=True)) == len(SALES) + 12
 
 

@@ -106,8 +106,8 @@ def _computed(table: pd.DataFrame, text: str, formula: Expression, role: str) ->
             )
     if isinstance(formula.tree.body, ast.Tuple) or not formula.is_plain(sources):
         raise InputError(
-            f"'{text}' must be a column of the {role} table, or arithmetic on its columns such as 'population / 4', "
-            "with no commas in numbers. For anything more, add a column."
+            f"The {role} table has no column '{text}'. {suggestion(text, table.columns)} A formula can only be "
+            "arithmetic on its columns, such as 'population / 4', with no commas in numbers."
         )
     filled = formula.filled()
     columns = {name: _operand(table, name, name in filled, role) for name in sources}

@@ -84,7 +84,7 @@ class Data:
         require_type("outside", outside, Hashable, "one label, such as 'outside' or 0")
         ids = [*market, product or "product_ids", firm or "firm_ids"]
         optional = [name for name in (price or "prices", size) if isinstance(name, str)]
-        table = read_table(products, "products", ids, [*market, quantity or share or "shares"], optional)
+        table = read_table(products, "products", ids, [*market, quantity or share or "shares"], optional, keep_totals)
         self.products = table
         sales_column = _sales_column(table, market, product, share, quantity)
         self.names = ColumnNames(

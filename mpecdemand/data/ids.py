@@ -10,14 +10,20 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.arrays import Array
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, listing, shown
 
 
 def match_ids(wanted: Iterable[Any], known: Iterable[Any], kind: str) -> Array:
     """Return the position in `known` of each wanted id, or -1. Refuse a match that is ambiguous."""
     wanted, known = list(wanted), list(known)
     exact = {label: position for position, label in enumerate(known)}
-    positions = np.array([exact.get(label, -1) for label in wanted], dtype=int)
+    try:
+        positions = np.array([exact.get(label, -1) for label in wanted], dtype=int)
+    except TypeError as error:
+        given = shown(wanted[0] if len(wanted) == 1 else wanted)
+        raise InputError(
+            f"A {kind} is named by one id, such as {listing(map(repr, known[:1]))}, not {given}."
+        ) from error
     if (positions >= 0).all():
         return positions
     by_meaning = defaultdict(list)

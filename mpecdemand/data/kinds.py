@@ -14,11 +14,12 @@ EXACT = 2**53
 
 
 def plain_columns(table: pd.DataFrame, ids: Collection[str]) -> pd.DataFrame:
-    """Turn decimal, nullable, Arrow-backed and small types into NumPy's, in place. The `ids` keep their values."""
+    """Turn decimal, nullable, Arrow-backed and small types into NumPy's, in place. The `ids` are never rounded."""
     for position, (name, values) in enumerate(list(table.items())):
         plain = _unwrapped(values)
-        if plain.dtype == object and name not in ids:
-            plain = _from_objects(plain)
+        if plain.dtype == object:
+            numbers = _from_objects(plain)
+            plain = numbers if name not in ids or numbers.dtype.kind == "i" else plain
         if isinstance(plain.dtype, np.dtype) and plain.dtype.kind in "iuf":
             plain = _widened(plain)
         if plain is not values:

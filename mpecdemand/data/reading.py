@@ -26,7 +26,12 @@ Source: TypeAlias = pd.DataFrame | Frame | Mapping[str, Any] | np.ndarray | File
 
 
 def read_table(
-    source: Source, role: str, ids: Collection[str], required: Collection[str] = (), optional: Collection[str] = ()
+    source: Source,
+    role: str,
+    ids: Collection[str],
+    required: Collection[str] = (),
+    optional: Collection[str] = (),
+    keep_totals: bool = False,
 ) -> pd.DataFrame:
     """Return a private copy of the table, with the columns that are named here spelt as they are here.
 
@@ -35,7 +40,8 @@ def read_table(
     if isinstance(source, str | PathLike | File):
         formulas = [formula for name in required if (formula := Expression.of(name))]
         expect = [*(required or ids), *(name for formula in formulas for name in formula.sources())]
-        table = (source if isinstance(source, File) else File(source)).read(ids=ids, expect=expect)
+        file = source if isinstance(source, File) else File(source)
+        table = file.read(ids=ids, expect=expect, keep_totals=keep_totals)
     else:
         table = _frame(source, role)
         table.attrs = {}

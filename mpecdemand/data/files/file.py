@@ -22,7 +22,7 @@ from mpecdemand.data.files.typed import read_arrow, read_stata
 from mpecdemand.data.files.unpacking import ZIP, contents
 from mpecdemand.data.files.workbooks import OLD_EXCEL, read_workbook
 from mpecdemand.data.names import key
-from mpecdemand.errors import InputError, require_choice, require_count, require_type, shown
+from mpecdemand.errors import InputError, require_choice, require_count, require_flag, require_type, shown
 
 STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00")
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -71,17 +71,22 @@ class File:
         if self.separator not in (None, *SEPARATOR_NAMES) and not re.fullmatch(r"[\t !#-~]", str(self.separator)):
             raise InputError(f"`separator` must be one character, 'tab' or 'space', not {self.separator!r}.")
 
-    def read(self, *, ids: Collection[str] = (), expect: Collection[str] = ()) -> pd.DataFrame:
+    def read(
+        self, *, ids: Collection[str] = (), expect: Collection[str] = (), keep_totals: bool = False
+    ) -> pd.DataFrame:
         """Return the table.
 
         Args:
             ids: Columns of labels, which are never read as decimals: "1.10" stays apart from "1.1".
             expect: Names that the header has. They help to find it, and its sheet.
+            keep_totals: Keep a first or last row that is labelled as a total and holds the sums of the others.
         """
+        require_flag("keep_totals", keep_totals)
         ids, expect = _texts("ids", ids), _texts("expect", expect)
         try:
             table = self._table(contents(Path(self.path).expanduser()), expect, ids)
-            _refuse_totals(table)
+            if not keep_totals:
+                _refuse_totals(table)
         except Exception as error:
             if lacks_memory(error):
                 raise InputError(

@@ -1,0 +1,130 @@
+"""An argument of the wrong type is either understood or refused with an `InputError`, and never crashes."""
+
+import inspect
+from functools import cache
+
+import markets
+import micro_markets
+import numpy as np
+import pandas as pd
+import pytest
+
+import mpecdemand as md
+from mpecdemand import designs
+
+WRONG = [["x", "z0"], [["x"]], {"x": [1]}, "word", 2.5, None, np.ones((2, 3)), pd.Series(["x", "z0"])]
+TABLE = markets.products(markets=12, most=3, consumers=10**5)
+AGENTS = markets.agents(markets=12, each=3)
+MODEL = {"linear": "1 + x + prices", "instruments": markets.INSTRUMENTS, "random": "0 + x"}
+
+
+@cache
+def data():
+    return md.Data(TABLE, quantity="quantity", size="size", agents=AGENTS)
+
+
+@cache
+def model():
+    return markets.model(TABLE)
+
+
+@cache
+def result():
+    return md.fit(model(), md.MPEC(steps=1))
+
+
+@cache
+def with_consumers():
+    return micro_markets.model(*micro_markets.tables(count=5, each=3, sampled=100), integration=md.Quadrature(3))
+
+
+@cache
+def set_result():
+    larger = markets.model(markets.products(markets=30, most=2, consumers=10**5))
+    return md.fit(larger, md.UnknownMarketSize(radius=0.01, pairs=0, parameters=["prices"]), jobs=1)
+
+
+def formulation(name, subject=model, **valid):
+    return lambda: (getattr(md, name), valid, lambda chosen: chosen.build(subject()))
+
+
+def rule(name, **valid):
+    return lambda: (getattr(md, name), valid, lambda chosen: md.Model(data(), **MODEL, integration=chosen))
+
+
+def design(name):
+    kind = getattr(designs, name)
+    small = {key: 12 for key in ("markets", "draws") if key in inspect.signature(kind).parameters}
+    return {name: lambda: (kind, small, kind.simulate), f"{name}.simulate": lambda: (kind(**small).simulate, {}, repr)}
+
+
+def method(owner, name, **valid):
+    return lambda: (getattr(owner(), name), valid, type)
+
+
+def comparison():
+    return md.compare(model(), [result()])
+
+
+CUBES = {"continuous": "x + z0", "r_max": 1}
+ONE_CONSUMER = {"market_ids": [0], "choice": ["outside"]}
+# By name: a function, arguments that it accepts, and what puts its answer to use.
+CALLS = {
+    "Data": lambda: (md.Data, {"products": TABLE, "agents": AGENTS, "consumers": ONE_CONSUMER}, repr),
+    "File": lambda: (md.File, {"path": "sales.csv"}, md.File.read),
+    "File.read": lambda: (md.File("sales.csv").read, {}, len),
+    "diagnose_zeros": lambda: (md.diagnose_zeros, {"data": data()}, repr),
+    "diagnose_zeros.plot": lambda: (md.diagnose_zeros(data()).plot, {}, repr),
+    "Model": lambda: (md.Model, {"data": data(), **MODEL}, repr),
+    "Model.starting_at": method(model, "starting_at", start={}),
+    "fit": lambda: (md.fit, {"model": model(), "jobs": 1}, repr),
+    "compare": lambda: (md.compare, {"model": model(), "formulations": [md.MPEC(steps=1)], "jobs": 1}, repr),
+    "load": lambda: (md.load, {"path": result().save("result.mpec") or "result.mpec"}, repr),
+    "optimal_instruments": lambda: (md.optimal_instruments, {"result": result()}, repr),
+    "Ipopt": lambda: (md.Ipopt, {}, lambda solver: md.fit(model(), solver=solver)),
+    "Quadrature": rule("Quadrature", nodes_per_dimension=3),
+    **{name: rule(name, n=4) for name in ("Sobol", "Halton", "MonteCarlo")},
+    **{name: formulation(name) for name in ("MPEC", "NestedFixedPoint", "EZMPEC")},
+    **{name: formulation(name, **CUBES) for name in ("Bounds", "ProfiledBounds")},
+    **{name: formulation(name, with_consumers) for name in ("CLEER", "MDLE", "ShareConstrained", "MicroGMM")},
+    "MixedLogit": formulation("MixedLogit", with_consumers, zeros="drop"),
+    "MicroMoment": lambda: (
+        md.MicroMoment,
+        {"term": "x:income"},
+        lambda one: md.MicroGMM(moments=[one]).build(with_consumers()),
+    ),
+    **{key: call for name in designs.__all__ if name not in ("Design", "Sample") for key, call in design(name).items()},
+    **{
+        f"Result.{name}": method(result, name)
+        for name in ("aggregate_elasticities", "conf_int", "consumer_surplus", "costs", "markups", "shares", "tidy")
+    },
+    **{f"Result.{name}": method(result, name, market=0) for name in ("elasticities", "diversion_ratios")},
+    "Result.own_elasticities": method(result, "own_elasticities"),
+    "Result.merger": method(result, "merger", firms=TABLE.firm_ids),
+    "Result.surplus_change": method(result, "surplus_change", prices=TABLE.prices),
+    "Result.save": method(result, "save", path="result.mpec"),
+    **{f"SetResult.{name}": method(set_result, name) for name in ("conf_int", "tidy")},
+    "SetResult.shares": method(set_result, "shares", market=0),
+    **{f"Comparison.{name}": method(comparison, name) for name in ("plot", "to_html", "to_latex", "to_text")},
+}
+
+
+def crashes(function, valid, use):
+    """Yield (argument, value, error) for each wrong value that raises anything but an `InputError`."""
+    use(function(**valid))
+    for name in inspect.signature(function).parameters:
+        for value in WRONG:
+            try:
+                use(function(**valid | {name: value}))
+            except md.InputError:
+                pass
+            except Exception as error:
+                yield name, value, error
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", CALLS)
+def test_a_wrong_type_never_crashes(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("sales.csv", index=False)
+    assert not list(crashes(*CALLS[name]()))
