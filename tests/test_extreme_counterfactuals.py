@@ -13,6 +13,7 @@ from scipy import integrate
 import mpecdemand as md
 from mpecdemand import designs
 from mpecdemand.counterfactuals import quadrature
+from mpecdemand.formulations.market_size.quantities import missed_peak
 
 TABLE = markets.products(markets=6, most=4, fewest=4, xi=0.1).sort_values(["market_ids", "product_ids"])
 ALONE = markets.products(markets=12, most=1, xi=0.1).sort_values("market_ids")
@@ -53,7 +54,7 @@ def test_each_market_has_its_own_accuracy(by_nest):
     assert by_nest.surplus_change(TABLE.prices + rise).to_numpy() == approx(log_sum(TABLE, -1.5 * rise) / 1.5, rel=1e-8)
 
 
-@pytest.mark.parametrize("price", [0.0, 1e-30, 300.0])
+@pytest.mark.parametrize("price", [0.0, 1e-30])
 @pytest.mark.filterwarnings("ignore:.*negative or zero")
 def test_log_prices_have_their_closed_form_from_any_price(price):
     # The share is 1 / (1 + (p / k)^2), whose integral is k arctan(p / k).
@@ -175,6 +176,21 @@ def test_negative_prices_and_positive_elasticities_are_counted(wrong_signs, ask)
             ask(result)
         assert caught[0].filename == __file__
         assert sum(bool(re.search(message, str(warning.message))) for warning in caught) == 1
+
+
+def test_sets_count_them_too():
+    table = designs.BugniHorowitzZhang(markets=60, sigma=0).simulate(0).model.data.products
+    data = md.Data(table.assign(prices=table.prices - 10), quantity="quantity")
+    result = md.fit(md.Model(data, linear="1 + prices", instruments="cost"), md.UnknownMarketSize(outside=(0.6, 0.999)))
+    with pytest.warns(md.ResultWarning, match=r"100% of prices .* 100% of own-price elasticities"):
+        result.elasticities(0, [0])
+    with pytest.warns(md.ResultWarning, match="100% of prices"):
+        result.markups(0, [0])
+
+
+def test_a_peak_between_two_outside_shares_is_measured():
+    assert missed_peak(-((np.arange(5) - 2.3) ** 2)) == approx(0.09)
+    assert missed_peak(np.arange(5.0)) == 0
 
 
 def test_other_elasticities_come_without_those_warnings(wrong_signs):

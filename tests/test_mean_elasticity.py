@@ -145,6 +145,14 @@ def test_a_set_has_a_verdict_and_its_own_elasticity(logit):
     assert verdict(of("prices", [np.nan, np.nan])).headline.startswith("MODEL REJECTED")
 
 
+def test_the_bound_estimator_has_its_draws_error_and_its_own_test():
+    model = markets.model(markets.products(markets=60, consumers=500), instruments="z0")
+    result = md.fit(model, md.Bounds(bootstrap=20), jobs=1)
+    spread = result.bootstrap(md.Result.mean_own_elasticity, jobs=1).std_error.iloc[0]
+    assert result.elasticity_summary()["std_error"] == approx(spread)
+    assert "by the specification test" in dict(verdict(result).answers)["Test of the model"]
+
+
 def test_negative_prices_are_noted_and_do_not_turn_the_verdict():
     result = md.fit(markets.model(TABLE.assign(prices=TABLE.prices - 5), instruments="z0 + z1"))
     assert "100% of prices" in md.compare(result.model, [result]).to_text(diagnostics=False)

@@ -21,12 +21,15 @@ from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.local import Objective
 from mpecdemand.formulations.market_size.region import Region
 from mpecdemand.inference.intervals import EMPTY, Interval
+from mpecdemand.results.caveats import warn
 
 DIFFERENCE = 1e-6
 # A slope this small is the rounding error of a difference.
 ROUNDING = 1e-8
 # Outside shares to try in the one market.
 POINTS = 49
+# The part of a quantity that those points may miss without a warning.
+COARSE = 1e-3
 
 # From beta with the fixed effects, and the choices at each outside share, to (outside shares, entries).
 Quantity = Callable[[Array, Logit], Array]
@@ -146,7 +149,13 @@ class Ranges:
             slopes = sign * self._slopes(x.tobytes())[:, best, entry] / unit
             return np.where(np.abs(slopes) > ROUNDING / np.maximum(1, np.abs(x)), slopes, 0)
 
-        return unit * self.region.maximum(Objective(value, gradient), self.points, known)[0]
+        end, x = self.region.maximum(Objective(value, gradient), self.points, known)
+        if np.isfinite(end) and (missed := missed_peak(sign * self._values(x.tobytes())[:, entry])) > COARSE * unit:
+            warn(
+                f"The end {sign * unit * end:.4g} may fall short by about {missed:.1g}, since its extreme lies between "
+                "the outside shares that were tried. Narrow the range of the outside share."
+            )
+        return unit * end
 
     @cached_property
     def _known(self) -> Array:
@@ -168,3 +177,12 @@ class Ranges:
                 point = choices(inverse.chunk, theta, inverse.delta + inverse.jacobian @ (theta - inverse.theta))
             slopes.append((self.quantity(beta, point) - self._values(key)) / steps[k])
         return np.array(slopes).reshape(len(x), *self._values(key).shape)
+
+
+def missed_peak(values: Array) -> float:
+    """Return how far a parabola through the greatest of evenly spaced values, and its neighbours, rises above it."""
+    best = int(np.argmax(values))
+    if best in (0, len(values) - 1):
+        return 0.0
+    left, middle, right = values[best - 1 : best + 2]
+    return float((right - left) ** 2 / (8 * (2 * middle - left - right)))

@@ -82,7 +82,8 @@ class Column:
     @cached_property
     def _elasticity_and_warnings(self) -> tuple[dict[str, float], list[str]]:
         with collected_warnings() as messages:
-            return {} if self.result is None else self.result.elasticity_summary(), messages
+            summary = {} if self.result is None else self.result.elasticity_summary()
+        return summary, messages
 
     @cached_property
     def facts(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError, listing, require_count, require_probability, require_seed_and_jobs
 from mpecdemand.model.parameters import Parameters
 from mpecdemand.parallel import run_all
-from mpecdemand.results.caveats import ResultWarning, warn
+from mpecdemand.results.caveats import collected_warnings, warn
 from mpecdemand.threads import single_threaded_blas
 
 if TYPE_CHECKING:
@@ -105,13 +105,12 @@ def _replicate(
     result: "Result", statistic: Callable[["Result"], Any], parameters: Array
 ) -> tuple[pd.Series | str, list[str]]:
     """Return the statistic at a draw, or why that failed, and the warnings that came with it."""
-    with warnings.catch_warnings(record=True) as caught, single_threaded_blas(), np.errstate(all="ignore"):
-        warnings.simplefilter("always", ResultWarning)
+    with collected_warnings() as messages, single_threaded_blas(), np.errstate(all="ignore"):
         try:
             answer = _flattened(statistic(_moved(result, parameters)))
         except (InputError, SolveError) as error:
             return str(error), []
-    return answer, [str(warning.message) for warning in caught if warning.category is ResultWarning]
+    return answer, messages
 
 
 def _moved(result: "Result", parameters: Array) -> "Result":

@@ -4,9 +4,6 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class ResultWarning(UserWarning):
@@ -15,9 +12,6 @@ class ResultWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `ResultWarning` at the user's own line."""
-    if (messages := _collected.get()) is not None:
-        messages.append(message)
-        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("mpecdemand."):
         frame, level = frame.f_back, level + 1
@@ -26,10 +20,9 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather the messages of this thread's `warn` in a list, in place of issuing them."""
+    """Silence warnings. Once the block ends, the list holds the message of each `ResultWarning`."""
     messages: list[str] = []
-    token = _collected.set(messages)
-    try:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResultWarning)
         yield messages
-    finally:
-        _collected.reset(token)
+    messages += [str(warning.message) for warning in caught if warning.category is ResultWarning]
