@@ -124,7 +124,7 @@ def _tokens(latex: str, mathematics: bool) -> list[_Token]:
         is_binary = name in _OPERATORS and not is_word and previous not in ("", "$", "(", "[", ",", "^{")
         size = _pair_width(match[1], match[2]) if match[1] else 1.34 if is_binary else _width(name, is_formula, is_word)
         size *= 0.85 if "^{" in groups or "_{" in groups else 1
-        cost = 100 if "$" in groups else _break_cost(previous, name, is_binary) + 2 * brackets
+        cost = 100 if "$" in groups else _break_cost(previous, name, is_binary) + 6 * brackets
         tokens.append(_Token(text, size, tuple(groups), cost))
         if name == "}" or (name == "$" and "$" in groups):
             groups.pop()

@@ -14,7 +14,7 @@ def has_code(page):
     return text.count("```python") > text.count("<!-- not run -->\n```python") or "<!-- run -->" in text
 
 
-@pytest.mark.parametrize("page", filter(has_code, PAGES), ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.parametrize("page", [*filter(has_code, PAGES)], ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_page(page) > 0
