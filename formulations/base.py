@@ -10,6 +10,10 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.accuracy import Check, check_by_regression
+from mpecdemand.formulations.flags import estimate_notes, model_notes
+from mpecdemand.formulations.starts import best_solution, zero_sigmas
+from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.results.result import Result
 from mpecdemand.search import Search
@@ -20,20 +24,26 @@ class Formulation(ABC):
 
     citation: ClassVar[str] = ""
 
+    @property
+    def _allows_any_rho(self) -> bool:
+        return False
+
     @abstractmethod
     def build(self, model: Model) -> Program:
         """Return the program. It has `beta`, `theta` and `delta`, as variables or definitions."""
 
     def estimate(self, model: Model, search: Search) -> Any:
         """Solve the program, and return its solution as a result without standard errors."""
-        best = search.best(self.build, model)
-        return self.result(model, best.solution, notes=best.notes, _optima=best.optima)
+        best = best_solution(search, self.build, model)
+        check = check_solution(model, best.solution)
+        notes = (*best.notes, *check.notes)
+        return self.result(model, best.solution, notes, details=check.details, _optima=best.optima)
 
     def result(
         self, model: Model, solution: Solution, notes: Any = (), *, kind: type[Result] = Result, **fields: Any
     ) -> Any:
         """Return a solution as a result, with the flags that any estimate needs. `fields` override the defaults."""
-        beta, theta = (solution[name] if len(getattr(model, name)) else np.empty(0) for name in ("beta", "theta"))
+        beta, theta = _estimates(model, solution)
         values: dict[str, Any] = {
             "method": repr(self) if type(self).__repr__ is not object.__repr__ else type(self).__name__,
             "citation": self.citation,
@@ -44,7 +54,21 @@ class Formulation(ABC):
             "_theta": normalise_signs(model, theta),
             "_delta": solution["delta"],
         } | fields
-        return kind(model=model, notes=(*notes, *_flags(model, values["_beta"], values["_theta"])), **values)
+        beta, theta = values["_beta"], values["_theta"]
+        notes = [*notes, *model_notes(model), *estimate_notes(model, beta, theta)]
+        return kind(model=model, notes=tuple(notes), **values)
+
+
+def _estimates(model: Model, solution: Solution) -> list[Array]:
+    return [solution[name] if len(getattr(model, name)) else np.empty(0) for name in ("beta", "theta")]
+
+
+def check_solution(model: Model, solution: Solution, errors: Array | None = None) -> Check:
+    """Check the integration rule at a solution, for an estimator that has no check of its own."""
+    if not solution.converged:
+        return Check()
+    beta, theta = _estimates(model, solution)
+    return check_by_regression(model, beta, theta, solution["delta"], errors)
 
 
 def starting_delta(model: Model, shares: Shares) -> Array:
@@ -58,10 +82,14 @@ def require_enough_moments(model: Model) -> None:
     moments, parameters = len(model.instruments), int(model.parameters.free.sum())
     if moments < parameters:
         exogenous = int((~model.endogenous).sum())
+        remedy = "Add `instruments`, or hold parameters `fixed`."
+        if model.nest_of is not None and model.demand.is_closed_form and moments == exogenous:
+            remedy += " For a nested logit by least squares, fit MPEC with Model(endogenous='')."
         raise InputError(
             f"The model has {parameters} free parameters but only {moments} moments ({exogenous} exogenous regressors "
-            f"and {moments - exogenous} excluded instruments). Add `instruments`, or hold parameters `fixed`."
+            f"and {moments - exogenous} excluded instruments). {remedy}"
         )
+    require_identified_theta(model)
     if not (free := model.beta.free).any():
         return
     first_stage = model.instrument_basis.T @ model.absorbed_linear[:, free] * model.beta.scale[free]
@@ -82,31 +110,7 @@ def normalise_signs(model: Model, theta: Array) -> Array:
     return theta
 
 
-def zero_sigmas(model: Model, theta: Array) -> Array:
-    """Mark the free sigmas on a node that moves no coefficient. The usual standard errors fail for them."""
-    tastes, marks = model.tastes, np.zeros(len(theta), bool)
-    for node in range(tastes.dimensions):
-        column = np.flatnonzero(tastes.variable_of == node)
-        marks[column] = np.all(np.abs(theta[column]) < 1e-3 * model.theta.scale[column])
-    return marks & model.theta.free
-
-
 def regular_parameters(model: Model, beta: Array, theta: Array) -> Array:
     """Mark the parameters that can have a standard error: free, off their bounds, and not a zero sigma."""
     at_zero = np.append(np.zeros(len(beta), bool), zero_sigmas(model, theta))
     return model.parameters.free & ~model.parameters.at_bound(np.append(beta, theta)) & ~at_zero
-
-
-def _flags(model: Model, beta: Array, theta: Array) -> list[str]:
-    flags = []
-    consequence = "Normal inference fails there, and any inference on the others treats this as known."
-    if (at_bound := model.parameters.at_bound(np.append(beta, theta))).any():
-        flags.append(f"At a bound: {listing(np.array(model.parameters.names)[at_bound], 12)}. {consequence}")
-    if (at_zero := zero_sigmas(model, theta)).any():
-        flags.append(f"Estimated at zero: {listing(np.array(model.theta.names)[at_zero], 12)}. {consequence}")
-    if model.arguments["endogenous"] is None and not model.endogenous_terms and len(model.instruments) > len(beta):
-        flags.append(
-            "No regressor is treated as endogenous, though there are excluded instruments. If one is a price, name "
-            "it with Data(price=...) or Model(endogenous=...)."
-        )
-    return flags

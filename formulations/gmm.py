@@ -3,60 +3,71 @@
 A weight matrix W enters as a `basis`, Z W^(1/2), so that the objective is always the squared length of basis'xi.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 from scipy.special import chdtrc
 
+from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.base import regular_parameters
+from mpecdemand.formulations.flags import cluster_notes
 from mpecdemand.model.model import Model
 from mpecdemand.results.result import ChiSquaredTest
+
+# A J test with a smaller p-value suggests a local optimum.
+FAR_OFF = 0.01
 
 
 @dataclass(frozen=True)
 class Inference:
-    """The sandwich covariance, and anything that casts doubt on it."""
+    """The sandwich covariance, and anything that casts doubt on it.
+
+    `influence` is (parameters, moments): the estimates fall by this times any change in the weighted moments.
+    """
 
     covariance: Array
-    j_test: ChiSquaredTest | None
+    influence: Array | None = None
+    j_test: ChiSquaredTest | None = None
     failures: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
-
-def contributions(model: Model, by_row: Array) -> Array:
-    """Return each independent observation's part of the moments: a row's, or a cluster's."""
-    if model.cluster_of is None:
-        return by_row
-    return sparse.csr_array((np.ones(len(by_row)), (model.cluster_of, np.arange(len(by_row))))) @ by_row
+    @property
+    def errors(self) -> Array:
+        """The standard errors."""
+        return np.sqrt(np.diag(self.covariance))
 
 
 def whitening(model: Model, basis: Array, xi: Array) -> Array | None:
-    """Return the inverse square root of the moments' centred covariance, or None if it is singular."""
+    """Return the inverse square root of the moments' centred covariance, or None unless that is positive definite."""
     by_row = basis * xi[:, None]
-    parts = contributions(model, by_row - by_row.mean(axis=0))
-    variances, axes = np.linalg.eigh(parts.T @ parts)
+    variances, axes = np.linalg.eigh(model.clusters.covariance(by_row - by_row.mean(axis=0)))
     return axes / np.sqrt(variances) if variances[0] > 1e-13 * variances[-1] else None
 
 
 def efficient_basis(model: Model, xi: Array) -> Array:
     """Return the basis of the second step, given the first step's shocks."""
-    if (root := whitening(model, model.instrument_basis, xi)) is None:
+    if (root := whitening(model, model.instrument_basis, xi)) is not None:
+        return model.instrument_basis @ root
+    if len(model.clusters) == 2:
         raise InputError(
-            "The moments' covariance is singular, as when a dummy marks a single row or cluster, so there is no "
-            "second step. Pass steps=1, or absorb such dummies."
+            "With two-way clusters, the moments' covariance is not positive definite here, as is common when either "
+            "column has few clusters. So there is no second step: pass steps=1."
         )
-    return model.instrument_basis @ root
+    raise InputError(
+        "The moments' covariance is singular, as when a dummy marks a single row or cluster, so there is no second "
+        "step. Pass steps=1, or absorb such dummies."
+    )
 
 
 def require_enough_clusters(model: Model, steps: int) -> None:
     """Refuse clusters that are too few to estimate the moments' covariance."""
-    if model.cluster_of is None:
+    if not model.clusters:
         return
-    clusters, moments = model.cluster_of.max() + 1, len(model.instruments)
+    (column, clusters), moments = model.clusters.fewest, len(model.instruments)
     if clusters < 2:
-        raise InputError(f"All rows are in one cluster of '{model.arguments['clusters']}'. Use finer clusters.")
+        raise InputError(f"All rows are in one cluster of '{column}'. Use finer clusters.")
     if steps > 1 and clusters <= moments and moments > model.parameters.free.sum():
         raise InputError(
             f"A second step needs more clusters ({clusters}) than moments ({moments}). Pass steps=1, or use finer "
@@ -76,46 +87,76 @@ def infer(
     regular = regular_parameters(model, beta, theta)
     unknown = np.full((len(regular), len(regular)), np.nan)
     if not (np.isfinite(xi).all() and np.isfinite(slopes).all()):
-        return Inference(unknown, None, ("The shares cannot be inverted at these parameters. Try another start.",))
+        return Inference(unknown, failures=("The shares cannot be inverted at these parameters. Try another start.",))
     G = (basis.T @ np.hstack([-model.linear.values, slopes]))[:, regular] * model.parameters.scale[regular]
     g = basis.T @ xi
-    covariance, failures = sandwich(model, regular, G, g, contributions(model, basis * xi[:, None]))
+    inference = sandwich(model, regular, G, g, model.clusters.covariance(basis * xi[:, None]))
     if fits_exactly(model):
-        return Inference(unknown, None, failures)
+        note = "The parameters fit every row exactly, so there are no standard errors."
+        return Inference(unknown, failures=inference.failures, notes=(note,))
     root = np.eye(len(g)) if efficient else whitening(model, basis, xi)
-    return Inference(covariance, j_test(model, G, g, root, efficient), failures)
+    return replace(inference, j_test=j_test(model, G, g, root, efficient))
 
 
-def sandwich(
-    model: Model, regular: Array, G: Array, g: Array, parts: Array, further: Array | None = None
-) -> tuple[Array, tuple[str, ...]]:
+def sandwich(model: Model, regular: Array, G: Array, g: Array, omega: Array) -> Inference:
     """Return the parameters' covariance, and any reason to doubt that the estimate is a strict minimum.
 
-    G is the Jacobian of the weighted moments g in the `regular` parameters, over their scales. The first moments sum
-    the rows of `parts`. Any others are independent of them, with the covariance `further`.
+    G is the Jacobian of the weighted moments g in the `regular` parameters, over their scales, and `omega` is the
+    covariance of g.
     """
     scale, names = model.parameters.scale[regular], np.array(model.parameters.names)[regular]
     left, strengths, right = np.linalg.svd(G, full_matrices=False)
     identified = strengths > 1e-10 * strengths.max(initial=0)
     influence = scale[:, None] * (right[identified].T / strengths[identified] @ left[:, identified].T)
-    of_first, of_others = np.hsplit(influence, [parts.shape[1]])
-    errors = parts @ of_first.T
-    variance = errors.T @ errors + (0 if further is None else of_others @ further @ of_others.T)
+    variance = influence @ omega @ influence.T
+    variance = (variance + variance.T) / 2
     # On a plateau the gradient is small far from any optimum, but the Gauss-Newton step is not.
-    unsettled = np.abs(influence @ g) > np.maximum(0.01 * np.sqrt(np.diag(variance)), 1e-5 * scale)
+    unsettled = np.abs(influence @ g) > np.maximum(0.01 * np.sqrt(np.abs(np.diag(variance))), 1e-5 * scale)
+    flat = np.abs(right[~identified]).max(axis=0, initial=0) > 1e-4
 
-    failures = []
-    if (flat := np.abs(right[~identified]).max(axis=0, initial=0) > 1e-4).any():
-        variance[flat] = variance[:, flat] = np.nan
+    failures, notes = [], []
+    if has_no_root(model, g, omega) and regular.sum() == len(g):
+        failures.append(f"{no_root(g)} Try other starts, or other instruments.")
+    elif has_no_root(model, g, omega):
+        notes.append(f"{no_root(g)} This is the nearest point, where a parameter is at a bound or a sigma at zero.")
+    if flat.any():
         failures.append(f"The moments do not identify {listing(names[flat])} here. Fix one, or try another start.")
     if unsettled.any():
         failures.append(
             f"The first-order conditions call for a further step in {listing(names[unsettled])}: the objective is flat "
-            "here, or the moments have no root. Try other starts, or more informative moments."
+            "here. Try other starts, or more informative moments."
         )
-    covariance = np.full((len(regular), len(regular)), np.nan)
-    covariance[np.ix_(regular, regular)] = variance
-    return covariance, tuple(failures)
+    covariance, every_influence = np.full((len(regular), len(regular)), np.nan), np.zeros((len(regular), len(g)))
+    covariance[np.ix_(regular, regular)], every_influence[regular] = variance, influence
+    notes += cluster_notes(model, covariance)
+    unknown = np.diag(covariance) < 0
+    unknown[regular] |= flat
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    return Inference(covariance, every_influence, None, tuple(failures), tuple(notes))
+
+
+def has_no_root(model: Model, g: Array, omega: Array) -> bool:
+    """Say whether moments that are only as many as the parameters are not zero, beside their covariance `omega`."""
+    return len(g) == model.parameters.free.sum() and bool(g @ g > max(1e-6 * np.abs(np.diag(omega)).mean(), 1e-12))
+
+
+def fits_badly(model: Model, solution: Solution) -> bool:
+    """Say whether, at a solution's delta and the best beta, the moments are further from zero than chance allows."""
+    basis, delta = model.instrument_basis, solution["delta"]
+    xi = model.xi(delta, model.fit_beta(delta, basis))
+    g, spare = basis.T @ xi, basis.shape[1] - int(model.parameters.free.sum())
+    if not spare:
+        return has_no_root(model, g, model.clusters.covariance(basis * xi[:, None]))
+    if (root := whitening(model, basis, xi)) is not None:
+        g = (basis @ root).T @ model.xi(delta, model.fit_beta(delta, basis @ root))
+    else:
+        g = g / max(xi.std(), 1e-8)
+    return bool(chdtrc(spare, g @ g) < FAR_OFF)
+
+
+def no_root(g: Array) -> str:
+    """Return the sentence that reports such moments."""
+    return f"No root was found: the model is exactly identified, so the objective should be zero, not {g @ g:.3g}."
 
 
 def j_test(model: Model, G: Array, g: Array, root: Array | None, efficient: bool) -> ChiSquaredTest | None:

@@ -1,7 +1,7 @@
 """GMM on the demand shocks, with the share equations as constraints (MPEC) or solved inside (nested fixed point)."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import ClassVar
 
@@ -14,8 +14,11 @@ from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
+from mpecdemand.formulations.accuracy import Check, check_shares, step_of_moments
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
+from mpecdemand.formulations.starts import best_solution, listed_step, off_the_saddle
 from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat_zeros
+from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.results.result import Result
 from mpecdemand.search import Search
@@ -45,42 +48,52 @@ class GMM(Formulation):
         return self.declare(sample.model, sample.shares, sample.model.instrument_basis)
 
     def estimate(self, model: Model, search: Search) -> Result:
-        """Solve each step, and add robust standard errors."""
+        """Solve each step, add robust standard errors, and check the integration."""
         sample = self._prepare(model)
         model, shares, basis = sample.model, sample.shares, sample.model.instrument_basis
-        best = search.best(partial(self.declare, shares=shares, basis=basis), model)
-        solves = [best.solution.evidence]
+        build = partial(self.declare, shares=shares, basis=basis)
+        best = best_solution(search, build, model, fits_badly=partial(gmm.fits_badly, model), shares=shares)
+        steps = [best]
         # Weights cannot matter when the moments are already zero.
         overidentified = len(model.instruments) > model.parameters.free.sum() and best.solution.objective > 1e-14
         if efficient := self.steps == 2 and overidentified and best.solution.converged:
             first = best.solution
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
-            moved = model.starting_at(dict(zip(model.theta.names, first["theta"], strict=True)))
-            best = search.best(partial(self.declare, shares=shares, basis=basis), moved)
-            solves.append(best.solution.evidence)
-        solution = best.solution
+            build = partial(self.declare, shares=shares, basis=basis)
+            steps.append(search.best(build, off_the_saddle(model, first["theta"])))
+        solution = steps[-1].solution
         beta, theta = solution["beta"], normalise_signs(model, solution["theta"])
         delta, slopes = model.demand.invert(theta, shares, start=solution["delta"])
-        inference = gmm.infer(model, basis, beta, theta, model.xi(delta, beta), slopes, efficient)
-        clusters = model.arguments["clusters"]
-        exact = ["The parameters fit every row exactly, so there are no standard errors."] * gmm.fits_exactly(model)
+        inference, check = gmm.infer(model, basis, beta, theta, model.xi(delta, beta), slopes, efficient), Check()
+        if solution.converged and inference.influence is not None and not inference.failures:
+            respond = partial(step_of_moments, inference.influence, basis)
+            check = check_shares(model, theta, delta, respond, inference.errors)
         return self.result(
             model,
             solution,
-            notes=(*sample.notes, *best.notes, *exact),
-            solves=tuple(solves),
+            notes=(
+                *sample.notes,
+                *listed_step(steps).notes,
+                *(inference.notes if solution.converged else ()),
+                *check.notes,
+            ),
+            solves=tuple(step.solution.evidence for step in steps),
             failures=inference.failures if solution.converged else (),
-            details=(("Std. errors", f"clustered by {clusters}" if clusters else "robust to heteroskedasticity"),),
+            details=(("Std. errors", str(model.clusters)), *check.details),
             j_test=inference.j_test,
             _covariance=inference.covariance,
-            _optima=best.optima,
+            _optima=listed_step(steps).optima,
         )
 
     def _prepare(self, model: Model) -> PositiveShares:
-        sample = treat_zeros(model, self.zeros, type(self).__name__)
+        sample = _for_least_squares(treat_zeros(model, self.zeros, type(self).__name__))
         require_enough_moments(sample.model)
         gmm.require_enough_clusters(sample.model, self.steps)
         return sample
+
+    @property
+    def _allows_any_rho(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -124,7 +137,7 @@ class MPEC(GMM):
         """Return the program of one step, for positive shares and the weighted instruments `basis`."""
         program, rows, start = Program("MPEC"), model.data.row_labels, starting_delta(model, shares)
         theta = program.parameters("theta", model.theta)
-        if model.demand.is_closed_form and (self.shares, self.variable) == ("logs", "delta"):
+        if model.demand.is_closed_form and self._uses_closed_form:
             delta = program.define("delta", program.inverse_shares(model, theta, shares), rows)
         else:
             by_xi = self.variable == "xi"
@@ -149,6 +162,14 @@ class MPEC(GMM):
             program.constrain("moments", g - moments, equals=0)
             program.minimize(ca.sumsqr(g))
         return program
+
+    @property
+    def _uses_closed_form(self) -> bool:
+        return (self.shares, self.variable) == ("logs", "delta")
+
+    @property
+    def _allows_any_rho(self) -> bool:
+        return self._uses_closed_form
 
     def _match_shares(self, program: Program, log_s: ca.MX, shares: Shares, rows: pd.Index) -> None:
         if self.shares == "logs":
@@ -181,6 +202,21 @@ class NestedFixedPoint(GMM):
         moments, _ = gmm_moments(program, model, delta, basis, model.demand.log_odds(shares))
         program.minimize(ca.sumsqr(moments))
         return program
+
+
+def _for_least_squares(sample: PositiveShares) -> PositiveShares:
+    """In a nested logit with nothing endogenous and no instrument, the share within the nest instruments itself."""
+    model = sample.model
+    is_nested_logit = model.nest_of is not None and model.demand.is_closed_form and model.theta.free.all()
+    if not is_nested_logit or model.arguments["endogenous"] != "" or len(model.instruments) > len(model.beta):
+        return sample
+    require_identified_theta(model)
+    within = -model.demand.closed_form_slopes(sample.shares)[:, 0]
+    note = (
+        "This is least squares. It treats the share within the nest as exogenous, though that depends on xi, so rho "
+        "is usually biased upwards. For a consistent estimate, add `instruments`."
+    )
+    return replace(sample, model=model.with_instrument("log(share within nest)", within), notes=(*sample.notes, note))
 
 
 def _delta_by_xi(program: Program, model: Model, basis: Array, start: Array) -> ca.MX:

@@ -36,7 +36,7 @@ def independent_units(model: Model, method: str, remedy: str) -> Array:
         return market_of
     if len(markets) > len(ranks):
         raise InputError(
-            f"{method} resamples whole markets, and the clusters of '{model.arguments['clusters']}' cut across markets "
+            f"{method} resamples whole markets, and the clusters of '{model.clusters.names[0]}' cut across markets "
             f"{listing(data.markets[np.bincount(markets)[ranks] > 1])}. Cluster by a column that is constant in each "
             f"market, such as the store, or {remedy}."
         )

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
-from mpecdemand.formulations.base import Formulation, zero_sigmas
+from mpecdemand.formulations.base import Formulation
 from mpecdemand.formulations.mpec import MPEC
+from mpecdemand.formulations.starts import off_the_saddle
 from mpecdemand.interrupts import interruptible
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
@@ -46,12 +45,11 @@ def fit(
     require_seed_and_jobs(seed, jobs)
     if not len(model.parameters):
         raise InputError("The model has no parameters. Add terms to `linear` or `random`.")
+    if model.nest_of is not None and model.theta.upper[-1] >= 1 and not formulation._allows_any_rho:
+        raise InputError(
+            "This formulation needs rho below 1. Give it an upper bound such as 0.99, or use MPEC() or "
+            "NestedFixedPoint() for an estimate without one."
+        )
+    model = model.starting_at(start)
     with interruptible(), single_threaded_blas():
-        return formulation.estimate(_off_the_saddle(model.starting_at(start)), Search(solver, starts, seed, jobs))
-
-
-def _off_the_saddle(model: Model) -> Model:
-    """The gradient vanishes at a sigma of zero, whether or not that is a minimum, so start a little way from it."""
-    theta = model.theta
-    stuck = np.flatnonzero(zero_sigmas(model, theta.start)[: len(model.tastes)] & model.tastes.is_own_sigma)
-    return model.starting_at({theta.names[p]: 0.1 * theta.scale[p] * (1 if theta.upper[p] > 0 else -1) for p in stuck})
+        return formulation.estimate(off_the_saddle(model, model.theta.start), Search(solver, starts, seed, jobs))

@@ -32,6 +32,13 @@ class Best:
     solution: Solution
     optima: pd.DataFrame
 
+    def joined(self, later: "Best") -> "Best":
+        """Add further starts. Their solution is taken only if it is better by more than rounding."""
+        optima = pd.concat([self.optima, later.optima], ignore_index=True).rename_axis("start")
+        (failed, objective), theirs = _rank(self.solution), _rank(later.solution)
+        is_better = theirs < (failed, objective * (1 - 1e-9 * np.sign(objective)))
+        return Best(later.solution if is_better else self.solution, optima)
+
     @property
     def notes(self) -> list[str]:
         """What the user should know about disagreement between the starts."""
@@ -67,15 +74,24 @@ class Search:
 
     def best(self, build: Callable[[Model], Program], model: Model) -> Best:
         """Solve `build(model)` from every start. The first start is the model's own, and the rest are random."""
+        return self.best_of(build, model, [model.theta.start, *self.random_starts(model, self.starts - 1)])
+
+    def best_of(self, build: Callable[[Model], Program], model: Model, thetas: list[np.ndarray]) -> Best:
+        """Solve `build(model)` from each of these values of theta."""
         task = partial(self._solve_from, build, model)
-        thetas = self._starting_thetas(model)
         solutions = self.map(task, thetas, "Starts") if len(thetas) > 1 else [task(thetas[0])]
         ends = [solution.arrays.get("theta", theta) for solution, theta in zip(solutions, thetas, strict=True)]
         optima = pd.DataFrame(np.array(ends), columns=list(model.theta.names)).rename_axis("start")
         optima.insert(0, "objective", [solution.objective for solution in solutions])
         optima.insert(1, "converged", [solution.converged for solution in solutions])
-        best = min(solutions, key=lambda s: (not s.converged, np.nan_to_num(s.objective, nan=np.inf)))
-        return Best(best, optima)
+        return Best(min(solutions, key=_rank), optima)
+
+    def random_starts(self, model: Model, count: int) -> list[np.ndarray]:
+        """Draw values of theta around the model's start, within its bounds."""
+        theta, generator = model.theta, np.random.default_rng(self.seed)
+        reach = np.maximum(np.abs(theta.start), 2 * theta.scale)
+        low, high = np.maximum(theta.start - reach, theta.lower), np.minimum(theta.start + reach, theta.upper)
+        return [generator.uniform(low, high) for _ in range(count if theta.free.any() else 0)]
 
     def single(self) -> "Search":
         """Return these settings for use inside a task: one start, and no further processes."""
@@ -84,8 +100,6 @@ class Search:
     def _solve_from(self, build: Callable[[Model], Program], model: Model, theta: np.ndarray) -> Solution:
         return self.solve(build(model.starting_at(dict(zip(model.theta.names, theta, strict=True)))))
 
-    def _starting_thetas(self, model: Model) -> list[np.ndarray]:
-        theta, generator = model.theta, np.random.default_rng(self.seed)
-        reach = np.maximum(np.abs(theta.start), 2 * theta.scale)
-        low, high = np.maximum(theta.start - reach, theta.lower), np.minimum(theta.start + reach, theta.upper)
-        return [theta.start, *(generator.uniform(low, high) for _ in range((self.starts - 1) * theta.free.any()))]
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return not solution.converged, np.inf if np.isnan(solution.objective) else solution.objective

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import mpecdemand as md
-from mpecdemand.formulations.likelihood import accuracy
+from mpecdemand.formulations import accuracy
+from mpecdemand.model import refinement
 
 TABLES = PRODUCTS, AGENTS, PEOPLE = consumers.simulate(1, 6, 5_000, rates=0.3)
 FEW_NON_BUYERS = PEOPLE[(PEOPLE.choice >= 0) | (PEOPLE.index % 3 == 0)]
@@ -59,7 +60,7 @@ def test_accurate_nodes_pass_and_unchecked_ones_are_declared(monkeypatch):
     checked = md.fit(model, md.CLEER())
     assert not checked.notes
     assert "(market shares)" in dict(checked.details)["Integration check"]
-    monkeypatch.setattr(accuracy, "MOST_OWN_NODES", 40)
+    monkeypatch.setattr(refinement, "MOST_OWN_NODES", 40)
     assert "not made for the market shares" in dict(md.fit(model, md.CLEER()).details)["Integration check"]
 
 

@@ -13,7 +13,8 @@ from scipy.optimize import root
 
 import mpecdemand as md
 from mpecdemand.designs.grieco import Grieco, diversion_error
-from mpecdemand.formulations.likelihood import accuracy, starts
+from mpecdemand.formulations import accuracy
+from mpecdemand.formulations.likelihood import starts
 from mpecdemand.formulations.likelihood.optimal import expected_slopes
 
 ALL = [md.CLEER, md.MDLE, md.ShareConstrained, md.MixedLogit]

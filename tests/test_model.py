@@ -185,7 +185,9 @@ def test_each_draw_is_traced_to_its_agent(table, each, nodes, random):
     whole = markets.model(table, agents, random=random, interactions="x:income", integration=md.Quadrature(15))
     model = whole.subset((table.market_ids % 3 > 0).to_numpy())
     draws, kept = model.draws, np.unique(whole.data.market_of[model.input_rows])
-    agent_of = agent_of_draws(draws, whole.data.agents, model.tastes.demographics.values, kept)
+    agent_of = agent_of_draws(
+        draws, whole.data.agents, model.tastes.demographics.values, kept, bool(model.node_columns)
+    )
     for label, first, count in zip(model.data.markets, draws.starts, draws.counts, strict=True):
         people = agents.iloc[agent_of[first : first + count]]
         assert set(people.market_ids) == {label}

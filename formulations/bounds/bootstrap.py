@@ -74,7 +74,7 @@ def sampling_units(model: Model) -> tuple[Array, str]:
     """Return what is drawn for each row: its market, or its cluster where clusters hold whole markets."""
     unit_of = independent_units(model, "The bootstrap of Bounds", "pass bootstrap=0")
     are_markets = unit_of.max() + 1 == len(model.data.markets)
-    kind = "markets" if are_markets else f"clusters of '{model.arguments['clusters']}'"
+    kind = "markets" if are_markets else f"clusters of '{model.clusters.names[0]}'"
     if unit_of.max() < 1:
         raise InputError(f"The bootstrap draws {kind}, and there is only one. Add more, or pass bootstrap=0.")
     return unit_of, kind

@@ -6,6 +6,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.bounds.bootstrap import MOST_FAILED, Replications
 from mpecdemand.formulations.bounds.moments import Moments
+from mpecdemand.formulations.bounds.specification import SpecificationTest
 from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes
 from mpecdemand.model.model import Model
 from mpecdemand.search import Best
@@ -119,6 +120,17 @@ def _strength_notes(moments: Moments) -> list[str]:
         f"The cubes are weak instruments for {listing(np.array(model.beta.names)[wanted][weak])}: they explain only "
         f"{strengths.min():.2g} times what noise would. That biases the estimates towards least squares, and the "
         "standard errors do not show it. Compare with larger cubes, as from interact=False, or with ProfiledBounds."
+    ]
+
+
+def rejection_notes(test: SpecificationTest, units: str) -> list[str]:
+    """Say that the model is rejected, if it is."""
+    if not test.rejected:
+        return []
+    return [
+        "The moments reject this model: no parameters satisfy the inequalities up to sampling error. The estimates "
+        "are only the least bad fit, and their intervals are not valid. Reconsider the instruments, the fixed effects "
+        f"and the form of utility. The test takes {units} to be independent; if they are not, pass Model(clusters=...)."
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, require_choice, require_count
-from mpecdemand.formulations.base import Formulation, normalise_signs, regular_parameters
+from mpecdemand.formulations.base import Formulation, check_solution, normalise_signs, regular_parameters
 from mpecdemand.formulations.bounds import checks
 from mpecdemand.formulations.bounds.bootstrap import replicate, sampling_units
 from mpecdemand.formulations.bounds.descent import descend
@@ -18,7 +18,10 @@ from mpecdemand.formulations.bounds.program import FORMS, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
 from mpecdemand.formulations.bounds.result import BoundsResult
 from mpecdemand.formulations.bounds.shifts import IOTA_LOWER, IOTA_UPPER, check_shifts, delta_bounds, exact_shifts
+from mpecdemand.formulations.bounds.specification import specification_test
+from mpecdemand.formulations.starts import best_solution
 from mpecdemand.instruments.model_cubes import model_cubes
+from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 
@@ -36,6 +39,7 @@ class Bounds(Formulation):
         continuous: The instruments that are cut into cubes: a formula, or "" for none. By default, the model's
             exogenous regressors and excluded instruments that have more than ten values.
         discrete: The instruments whose values are marked by indicators. By default, the others and the fixed effects.
+            They are crossed with one another as far as the joint cells stay large enough.
         r_max: The finest cubes cut each side into 2 r_max parts. By default they average ten rows, or 200 beside fixed
             effects that they are not crossed with by default, and r_max is at most 50.
         interact: Cross the cubes with each discrete instrument. Otherwise its indicators stand beside them. By
@@ -48,7 +52,7 @@ class Bounds(Formulation):
         form: "nested" inverts the shares at every trial value. "constrained" keeps the share equations and the
             inequalities as constraints: it gives the same estimates. By default, the faster: nested, unless there are
             thousands of fixed effects.
-        bootstrap: The number of replications for standard errors, or 0 for none.
+        bootstrap: The number of replications for standard errors, or 0 for none and no specification test.
     """
 
     continuous: str | None = None
@@ -107,7 +111,7 @@ class Bounds(Formulation):
         """Minimise the criterion, find the ranges of any parameters in which it is flat, and run the bootstrap."""
         moments = self._moments(model)
         units = sampling_units(model) if self.bootstrap else None
-        best = search.best(partial(self._declare, moments), model)
+        best = best_solution(search, partial(self._declare, moments), model)
         point = point_of(best.solution)
         point = replace(point, theta=normalise_signs(model, point.theta))
         notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(moments, self.iota_upper)]
@@ -126,6 +130,13 @@ class Bounds(Formulation):
             if units is not None and (model.parameters.free & ~flat).any():
                 inference = self._infer(moments, point, flat, search, units, notes)
                 details.append(("Std. errors", f"bootstrap of {units[1]}, {self.bootstrap:,} replications"))
+            if units is not None:
+                inference["specification_test"] = test = specification_test(moments, point, units[0], search.seed)
+                details.append(("Specification test", str(test)))
+                notes[:0] = checks.rejection_notes(test, units[1])
+            errors = np.sqrt(np.diag(inference["_covariance"])) if "_covariance" in inference else None
+            check = check_solution(model, best.solution, errors)
+            details, notes = [*details, *check.details], [*notes, *check.notes]
         beta, theta = np.split(np.where(flat, np.nan, estimate), [len(model.beta)])
         return self.result(
             model,
@@ -152,6 +163,7 @@ class Bounds(Formulation):
             checks.require_nested_shifts(model, self.iota_lower, self.iota_upper)
         if not (self.continuous or self.discrete):
             checks.require_excluded_instruments(model)
+        require_identified_theta(model)
         cubes = model_cubes(
             model,
             self.continuous,

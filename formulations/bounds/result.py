@@ -9,6 +9,7 @@ from mpecdemand.arrays import Array, frozen
 from mpecdemand.counterfactuals.rows import row_table
 from mpecdemand.errors import InputError, require_choice, require_probability
 from mpecdemand.formulations.bounds.bootstrap import percentiles
+from mpecdemand.formulations.bounds.specification import SpecificationTest
 from mpecdemand.results.result import Result
 
 
@@ -18,9 +19,11 @@ class BoundsResult(Result):
 
     Attributes:
         failed_replications: How many bootstrap replications did not converge.
+        specification_test: Its `statistic`, `critical_value` and `p_value`. None without a bootstrap.
     """
 
     failed_replications: int = 0
+    specification_test: SpecificationTest | None = None
     _shares: Array
     _offsets: Array
     _ends: Array | None = None
@@ -30,6 +33,11 @@ class BoundsResult(Result):
         for name in ("_shares", "_offsets", "_ends"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, frozen(values))
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the specification test was made, and rejects the model at the 5% level."""
+        return self.specification_test is not None and self.specification_test.rejected
 
     @property
     def products(self) -> pd.DataFrame:

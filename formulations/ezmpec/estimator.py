@@ -9,13 +9,16 @@ import numpy as np
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import listing, require_choice, require_probability
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
+from mpecdemand.formulations import gmm
+from mpecdemand.formulations.base import Formulation, check_solution, normalise_signs, require_enough_moments
 from mpecdemand.formulations.ezmpec.bands import share_bands
 from mpecdemand.formulations.ezmpec.program import declare
 from mpecdemand.formulations.ezmpec.ranges import Minimisers
 from mpecdemand.formulations.ezmpec.recession import refuse_separation
 from mpecdemand.formulations.ezmpec.result import EZResult
 from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
+from mpecdemand.formulations.starts import best_solution
+from mpecdemand.formulations.zeros import laplace_shares
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 
@@ -56,19 +59,25 @@ class EZMPEC(Formulation):
         require_enough_moments(model)
         refuse_separation(model)
         spread = shock_spread(model)
-        best = search.best(partial(selecting, bands=bands, spread=spread), model)
+        build, fits_badly = partial(selecting, bands=bands, spread=spread), partial(gmm.fits_badly, model)
+        best = best_solution(search, build, model, fits_badly=fits_badly, shares=laplace_shares(model.data))
         point, ranges = best.solution, None
         if self.ranges and point.converged:
             ranges = Minimisers(model, bands, spread, point).ranges(search)
             ranges[len(model.beta) :] = _sign_free(model, point["theta"], ranges[len(model.beta) :])
         rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
+        check = check_solution(model, point)
+        notes = [*best.notes, *_verdict(model, ranges), *check.notes]
+        if point.converged and gmm.has_no_root(model, point["g"], spread**2 * np.eye(len(point["g"]))):
+            notes.append(f"{gmm.no_root(point['g'])} This is the nearest point.")
+        bands_line = f"{self.bounds}, all holding with probability {1 - self.alpha:g}"
         return self.result(
             model,
             point,
-            notes=(*best.notes, *_verdict(model, ranges)),
+            notes=notes,
             kind=EZResult,
             objective=float(point["g"] @ point["g"]),
-            details=(("Bands", f"{self.bounds}, all holding with probability {1 - self.alpha:g}"), ("Estimate", rule)),
+            details=(("Bands", bands_line), ("Estimate", rule), *check.details),
             bounds=self.bounds,
             alpha=self.alpha,
             _ranges=ranges,

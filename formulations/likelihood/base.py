@@ -15,10 +15,12 @@ from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
+from mpecdemand.formulations.flags import cluster_notes
 from mpecdemand.formulations.likelihood.accuracy import check_integration
 from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.formulations.likelihood.starts import coarser, signs_of_start, starting_point
+from mpecdemand.formulations.starts import best_solution
 from mpecdemand.model.integration import Integration
 from mpecdemand.model.model import Model
 from mpecdemand.results.likelihood import LikelihoodResult
@@ -100,7 +102,11 @@ class Likelihood(Formulation):
         """Solve each step, add standard errors, and check the integration."""
         observed = self._prepare(model)
         build = partial(self._from_coarse, observed, coarser(observed), search.single())
-        best = search.best(build, observed.model)
+        if observed.is_informative:
+            best = best_solution(search, build, observed.model, signs_known=True)
+        else:
+            fits_badly = partial(gmm.fits_badly, observed.model)
+            best = best_solution(search, build, observed.model, fits_badly=fits_badly, shares=observed.shares)
         first = best.solution
         if first.converged and not observed.model.draws.symmetric and (signs_of_start(observed.model, first) < 0).any():
             mirrored = search.solve(self._from_solution(observed, first))
@@ -168,11 +174,12 @@ class Likelihood(Formulation):
         at, market = self.expand(observed, fitted)
         linear = Linearised(model, fitted.basis, at, fitted.reach, fitted.efficient)
         covariance, delta_variances = linear.variances()
+        notes = (*notes, *cluster_notes(model, covariance))
         if failures := linear.failures(covariance, delta_variances):
             covariance[np.diag(covariance) < 0] = np.nan
         elif self.check_integration and model.tastes.dimensions and linear.regular.any():
-            line, warnings = check_integration(observed, linear, market, np.sqrt(np.diag(covariance)[linear.regular]))
-            details, notes = (*details, ("Integration check", line)), (*notes, *warnings)
+            check = check_integration(observed, linear, market, np.sqrt(np.diag(covariance)))
+            details, notes = (*details, *check.details), (*notes, *check.notes)
         signs = np.append(np.ones(len(at.beta)), np.where(normalise_signs(model, at.theta) == at.theta, 1, -1))
         return {
             "_covariance": covariance * signs * signs[:, None],
@@ -189,7 +196,5 @@ def _details(observed: Observations, fitted: Fitted) -> tuple[tuple[str, str], .
     if sample is not None:
         consumers = f"{observed.sampled:,} sampled, in {len(sample.groups):,} of {len(model.data.markets):,} markets"
         consumers += f", integrated by {sample.rule}" * bool(model.tastes.dimensions)
-    clusters = model.arguments["clusters"]
-    moments = f"clustered by {clusters}" if clusters else "robust to heteroskedasticity"
     form = "inverse Hessian" if fitted.efficient else "sandwich"
-    return ("Consumers", consumers), ("Std. errors", f"{form}, with moments {moments}")
+    return ("Consumers", consumers), ("Std. errors", f"{form}, with moments {model.clusters}")

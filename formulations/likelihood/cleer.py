@@ -23,6 +23,7 @@ from mpecdemand.formulations.likelihood.optimal import optimal_basis
 from mpecdemand.formulations.likelihood.terms import consumer_term, market_term, objective_scale
 from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
 from mpecdemand.formulations.mpec import gmm_moments
+from mpecdemand.formulations.starts import off_the_saddle
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 
@@ -103,9 +104,10 @@ class CLEER(Likelihood):
             _require_finite(model, basis, "optimal instruments")
         else:
             basis = gmm.efficient_basis(model, model.xi(delta, beta))
-        moved = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+        moved = off_the_saddle(model, theta)
         # The moments are on a new scale, so they start afresh.
-        shared = replace(first, arrays={name: values for name, values in first.arrays.items() if name != "g"})
+        arrays = {name: values for name, values in first.arrays.items() if name != "g"}
+        shared = replace(first, arrays=arrays | {"theta": moved.theta.start})
         second = search.solve(self.declare(moved, observed, basis, delta).start_from(shared, multipliers=True))
         return Fitted((first, second), second["beta"] if len(beta) else beta, basis, reach, efficient=not self.cheap)
 

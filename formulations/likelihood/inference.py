@@ -20,7 +20,6 @@ from mpecdemand.arrays import Array
 from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import listing
 from mpecdemand.formulations.base import regular_parameters
-from mpecdemand.formulations.gmm import contributions
 from mpecdemand.model.model import Model
 
 
@@ -89,8 +88,8 @@ class Linearised:
         A, omega = self.A, np.eye(moments)
         if not self.efficient:
             strengths, axes = np.linalg.eigh(A)
-            parts = contributions(self.model, self.Z * self.xi[:, None])
-            A, omega = axes * np.maximum(strengths, 0) @ axes.T, parts.T @ parts
+            A = axes * np.maximum(strengths, 0) @ axes.T
+            omega = self.model.clusters.covariance(self.Z * self.xi[:, None])
         # The response of (p, g + Z'e) to each error.
         to_u = np.vstack([self.inverse, np.zeros((moments, size))])
         to_g = np.vstack([-self.inverse @ self.R, np.eye(moments)])

@@ -8,16 +8,15 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import numbers, rows
-from mpecdemand.data.people import OUTSIDE, Agents
+from mpecdemand.data.people import OUTSIDE
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.consumers import ConsumerSample, group_consumers
 from mpecdemand.demand.counts import Counts
-from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.sample import on_consumers, unlike_the_agents
-from mpecdemand.model.draws import Draws, build_draws
 from mpecdemand.model.integration import Integration, Quadrature, Sobol
 from mpecdemand.model.model import Model
+from mpecdemand.model.refinement import draws_by, with_draws
 
 # Shares that were rounded to be saved give counts that are a little off.
 ROUNDING = 0.02
@@ -142,20 +141,6 @@ def outside_the_sample(model: Model, sampling: str | None) -> Model:
     counted.data = copy.copy(data)
     counted.data.agents = replace(agents, weights=weights)
     return with_draws(counted, draws_by(counted, model.integration))
-
-
-def draws_by(model: Model, rule: Integration | None) -> Draws:
-    """Return the draws that the model would have under this rule."""
-    agents: Agents | None = model.data.agents
-    demographics = np.empty((0, 0)) if agents is None else model.tastes.demographics.evaluate(agents.table, "agents")
-    return build_draws(len(model.data.markets), model.tastes.dimensions, rule, agents, demographics)
-
-
-def with_draws(model: Model, draws: Draws) -> Model:
-    """Return the model with its shares integrated over other draws."""
-    other = copy.copy(model)
-    other.draws, other.demand = draws, DemandSystem(model.data.market_of, model.tastes, draws, model.nest_of)
-    return other
 
 
 def check_sampling(sampling: object) -> None:

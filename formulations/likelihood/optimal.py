@@ -15,8 +15,8 @@ from mpecdemand.demand.system import DemandSystem
 from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import InputError
 from mpecdemand.formulations import gmm
-from mpecdemand.formulations.base import zero_sigmas
 from mpecdemand.formulations.likelihood.observations import Observations
+from mpecdemand.formulations.starts import zero_sigmas
 from mpecdemand.model.model import Model
 
 # The agents of a market over whom a sampled consumer's information is averaged.

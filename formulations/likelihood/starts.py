@@ -9,10 +9,11 @@ from mpecdemand.arrays import Array
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood, Counts
 from mpecdemand.demand.taylor import Taylor
-from mpecdemand.formulations.likelihood.observations import Observations, sampled_choices, with_draws
+from mpecdemand.formulations.likelihood.observations import Observations, sampled_choices
 from mpecdemand.model.draws import Draws
 from mpecdemand.model.integration import Quadrature, Sobol
 from mpecdemand.model.model import Model
+from mpecdemand.model.refinement import with_draws
 
 COARSE_DRAWS = 512
 # A coarse solve pays when it saves this many choice probabilities in each evaluation.

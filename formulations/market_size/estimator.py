@@ -10,11 +10,12 @@ import numpy as np
 from mpecdemand.algebra.program import Program
 from mpecdemand.errors import InputError, require_choice, require_count, require_probability
 from mpecdemand.formulations.base import Formulation
+from mpecdemand.formulations.flags import model_notes
 from mpecdemand.formulations.market_size.outside import End
 from mpecdemand.formulations.market_size.program import declare
 from mpecdemand.formulations.market_size.result import MarketSizeResult
 from mpecdemand.formulations.market_size.sets import Sets, inequalities_of
-from mpecdemand.formulations.market_size.summary import describe, notes
+from mpecdemand.formulations.market_size.summary import check_integration, describe, notes
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 from mpecdemand.solvers.ipopt import Ipopt
@@ -101,15 +102,20 @@ class UnknownMarketSize(Formulation):
             np.array([getattr(sets, kind).interval(name) for name in sets.names])
             for kind in ("identified", "confidence")
         )
-        unused = f"The sets come from linear programs of their own, so solver={search.solver!r} played no part."
+        check = check_integration(sets, intervals)
+        found = [*notes(sets), *check.notes, *model_notes(model)]
+        if search.solver != Ipopt():
+            found.append(
+                f"The sets come from linear programs of their own, so solver={search.solver!r} played no part."
+            )
         result = MarketSizeResult(
             method=repr(self),
             citation=self.citation,
             model=model,
             objective=sets.least,
             solves=(),
-            details=describe(sets),
-            notes=notes(sets) if search.solver == Ipopt() else (*notes(sets), unused),
+            details=(*describe(sets), *check.details),
+            notes=tuple(found),
             level=self.level,
             quantities=sets.names,
             critical_value=float(sets.inequalities.statistic(sets.confidence.level)),

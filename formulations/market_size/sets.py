@@ -13,6 +13,7 @@ from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.outside import Curve, outside_limits
 from mpecdemand.formulations.market_size.region import Landscape, Region
 from mpecdemand.inference import critical
+from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 
 if TYPE_CHECKING:
@@ -132,6 +133,7 @@ class Sets:
 def inequalities_of(options: "UnknownMarketSize", model: Model) -> Inequalities:
     """Check the data, and return the moments that these options call for."""
     _require_independent_markets(model)
+    require_identified_theta(model)
     curve = Curve(
         model, *outside_limits(model.data, options.outside, options.radius, options.benchmark), options.resolution
     )
@@ -145,7 +147,7 @@ def _require_independent_markets(model: Model) -> None:
     market[model.cluster_of] = model.data.market_of
     if (spanning := market[model.cluster_of] != model.data.market_of).any():
         raise InputError(
-            f"UnknownMarketSize treats markets as independent, and the clusters '{model.arguments['clusters']}' span "
+            f"UnknownMarketSize treats markets as independent, and the clusters '{model.clusters.names[0]}' span "
             f"several, such as {listing(model.data.markets[np.unique(model.data.market_of[spanning])], 3)}. Remove "
             "`clusters`: dependence within a market is always allowed for."
         )

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from mpecdemand.arrays import Array
+from mpecdemand.data.sales import Shares
 from mpecdemand.errors import listing
+from mpecdemand.formulations.accuracy import Check, check_by_regression, errors_of_sets
 from mpecdemand.formulations.market_size.local import SLACK
 from mpecdemand.formulations.market_size.sets import Sets
 
@@ -32,6 +35,19 @@ def describe(sets: Sets) -> tuple[tuple[str, str], ...]:
             f"every end is a local optimum that meets the inequalities to {SLACK:.0e}",
         ),
     )
+
+
+def check_integration(sets: Sets, intervals: Array) -> Check:
+    """Check the rule where the inequalities fit best, with each outside share in the middle of its range."""
+    model, curve = sets.inequalities.model, sets.inequalities.curve
+    if not model.tastes.dimensions:
+        return Check()
+    theta, outside = sets.inequalities.space.split(sets.landscape.best)[1], (curve.low + curve.high) / 2
+    with np.errstate(all="ignore"):
+        delta = model.demand.invert(theta, Shares(curve.inside * (1 - outside)[model.data.market_of], outside))[0]
+    if not np.isfinite(delta).all():
+        return Check()
+    return check_by_regression(model, model.fit_beta(delta), theta, delta, errors_of_sets(model, sets.names, intervals))
 
 
 def notes(sets: Sets) -> tuple[str, ...]:

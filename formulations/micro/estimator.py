@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
@@ -16,16 +17,18 @@ from mpecdemand.arrays import Array
 from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, SolveError, listing, require_choice
 from mpecdemand.formulations import gmm
+from mpecdemand.formulations.accuracy import Check
 from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
 from mpecdemand.formulations.likelihood.observations import all_choices
 from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
-from mpecdemand.formulations.micro.inference import Weights, infer, micro_root
+from mpecdemand.formulations.micro.inference import Weights, check_integration, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
 from mpecdemand.formulations.micro.start import approach
 from mpecdemand.formulations.micro.variance import predict
 from mpecdemand.formulations.mpec import gmm_moments
+from mpecdemand.formulations.starts import best_solution, listed_step, off_the_saddle
 from mpecdemand.formulations.zeros import check_treatment, treat_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
@@ -103,21 +106,23 @@ class MicroGMM(Formulation):
         """Solve each step, and add standard errors."""
         population, notes = self._prepare(model)
         model, weights = population.model, self._first_weights(population)
-        best = search.best(partial(self.declare, population=population, weights=weights), model)
-        solves, first = [best.solution.evidence], best.solution
+        spare = len(model.instruments) + len(population.columns) - int(model.parameters.free.sum())
+        # The first weights are efficient at the start, so the objective is roughly a J statistic.
+        most = chdtri(spare, gmm.FAR_OFF) if spare else 1e-6
+        build = partial(self.declare, population=population, weights=weights)
+        steps = [best_solution(search, build, model, fits_badly=lambda end: end.objective > most, signs_known=True)]
+        first = steps[0].solution
         # Weights cannot matter when the moments are already zero.
-        overidentified = len(model.instruments) + len(population.columns) > model.parameters.free.sum()
-        if efficient := self.steps == 2 and overidentified and first.converged:
+        if efficient := self.steps == 2 and spare > 0 and first.converged:
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             weights = self._weights(population, basis, first["theta"], first["delta"])
-            moved = model.starting_at(dict(zip(model.theta.names, first["theta"], strict=True)))
-            best = search.best(partial(self.declare, population=population, weights=weights), moved)
-            solves.append(best.solution.evidence)
-        fields = self._inference(population, weights, best.solution, efficient)
-        notes = (*notes, *best.notes)
-        return self.result(
-            model, best.solution, notes, kind=MicroResult, solves=tuple(solves), _optima=best.optima, **fields
-        )
+            build = partial(self.declare, population=population, weights=weights)
+            steps.append(search.best(build, off_the_saddle(model, first["theta"])))
+        end, listed = steps[-1].solution, listed_step(steps)
+        fields = self._inference(population, weights, end, efficient)
+        notes = (*notes, *listed.notes, *fields.pop("notes", ()))
+        solves = tuple(step.solution.evidence for step in steps)
+        return self.result(model, end, notes, kind=MicroResult, solves=solves, _optima=listed.optima, **fields)
 
     def _prepare(self, model: Model) -> tuple[Population, tuple[str, ...]]:
         sample = treat_zeros(model, self.zeros, "MicroGMM")
@@ -170,25 +175,28 @@ class MicroGMM(Formulation):
         fitted = predict(population, theta, delta, sizes)
         inference = infer(population, weights, beta, theta, model.xi(delta, beta), slopes, fitted, efficient)
         of_theta = inference.covariance[len(beta) :, len(beta) :]
+        check = Check()
         if not inference.failures:
+            check = check_integration(population, self.conditional, weights, fitted, inference)
             variances = np.vecdot(slopes @ np.nan_to_num(of_theta), slopes) + fitted.delta_variances
             fields["_delta_errors"] = np.sqrt(variances)
         table["std_error"] = np.sqrt(np.diag(fitted.covariance))
         return fields | {
             "failures": inference.failures,
+            "notes": (*inference.notes, *check.notes),
+            "details": (*fields["details"], *check.details),
             "j_test": inference.j_test,
             "_covariance": inference.covariance,
         }
 
 
 def _details(population: Population, conditional: bool, sampled_shares: bool) -> tuple[tuple[str, str], ...]:
-    published, clusters = population.columns.published, population.model.arguments["clusters"]
+    published = population.columns.published
     prediction = f"at their own demographics, with {population.rule}" if conditional else "over the agents"
     sources = [f"{np.sum(~published)} from the consumers, predicted {prediction}"] * (not published.all())
     sources += [f"{published.sum()} published"] * bool(published.any())
-    errors = f"clustered by {clusters}" if clusters else "robust to heteroskedasticity"
     shares = "with sampling error in the shares" if sampled_shares else "with the shares taken as exact"
-    return ("Micro moments", "; ".join(sources)), ("Std. errors", f"{errors}, {shares}")
+    return ("Micro moments", "; ".join(sources)), ("Std. errors", f"{population.model.clusters}, {shares}")
 
 
 def _require_identification(model: Model, micro_moments: int) -> None:

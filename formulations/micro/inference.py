@@ -1,6 +1,6 @@
 """The sandwich covariance and the J test, for product-level and micro moments together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -8,10 +8,12 @@ from scipy.linalg import block_diag
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations import gmm
+from mpecdemand.formulations.accuracy import Check, check_shares
 from mpecdemand.formulations.base import regular_parameters
 from mpecdemand.formulations.micro.population import Population
-from mpecdemand.formulations.micro.variance import Prediction
+from mpecdemand.formulations.micro.variance import Prediction, predicted_averages
 from mpecdemand.model.model import Model
+from mpecdemand.model.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,31 @@ def infer(
     G = np.vstack([basis.T @ np.hstack([-model.linear.values, slopes]), np.pad(by_theta, [(0, 0), (len(beta), 0)])])
     G, g = G[:, regular] * scale, np.append(basis.T @ xi, root @ (fitted.averages - population.observed))
     by_row = basis * xi[:, None]
-    parts, micro = gmm.contributions(model, by_row - by_row.mean(axis=0)), root @ fitted.covariance @ root.T
-    covariance, failures = gmm.sandwich(model, regular, G, g, parts, micro)
+    of_products, micro = model.clusters.covariance(by_row - by_row.mean(axis=0)), root @ fitted.covariance @ root.T
+    inference = gmm.sandwich(model, regular, G, g, block_diag(of_products, micro))
     whitening = np.eye(len(g)) if efficient else _whitening(model, basis, xi, micro)
-    return gmm.Inference(covariance, gmm.j_test(model, G, g, whitening, efficient), failures)
+    return replace(inference, j_test=gmm.j_test(model, G, g, whitening, efficient))
+
+
+def check_integration(
+    population: Population, conditional: bool, weights: Weights, fitted: Prediction, inference: gmm.Inference
+) -> Check:
+    """Take one Newton step with the shares and the micro moments computed under a finer rule."""
+    model, columns, influence = population.model, population.columns, inference.influence
+    assert influence is not None
+
+    def on_agents(owner: Model, terms: Terms) -> Terms:
+        assert owner.data.agents is not None
+        return replace(terms, values=terms.evaluate(owner.data.agents.table, "agents"))
+
+    def respond(finer: Model, change: Array) -> Array:
+        z, d = (tuple(on_agents(finer, terms) for terms in side) for side in (columns.z, columns.d))
+        people = Population(finer, population.shares, replace(columns, z=z, d=d), conditional)
+        moved = predicted_averages(people, fitted.theta, fitted.delta + change) - fitted.averages
+        return np.asarray(-influence @ np.append(weights.basis.T @ change, weights.root @ moved))
+
+    traits = np.hstack([on_agents(model, terms).values for terms in (*columns.z, *columns.d)])
+    return check_shares(model, fitted.theta, fitted.delta, respond, inference.errors, traits)
 
 
 def _whitening(model: Model, basis: Array, xi: Array, micro: Array) -> Array | None:

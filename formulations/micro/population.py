@@ -166,7 +166,8 @@ class Population:
                 f"{listing(np.array(columns.labels)[everyone])}. Use moments with `buyers`."
             )
         kept = np.unique(model.input_data.market_of[model.input_rows])
-        agent_of = agent_of_draws(model.draws, input_agents(model), model.tastes.demographics.values, kept)
+        demographics, own_nodes = model.tastes.demographics.values, bool(model.node_columns)
+        agent_of = agent_of_draws(model.draws, input_agents(model), demographics, kept, own_nodes)
         self._z, self._d = (np.stack([t.values[agent_of, 0] for t in terms]) for terms in (columns.z, columns.d))
         self.blocks += [partial(self._agents, number) for number in range(len(model.demand.chunks))]
         self.entries += int((model.demand.products + 1) @ model.draws.counts)

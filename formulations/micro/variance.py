@@ -52,6 +52,12 @@ def averages_at(population: Population, theta: Array, delta: Array) -> tuple[Arr
     return averages, units, (slopes[:count] - averages[:, None] * slopes[count:]) / units[:, None]
 
 
+def predicted_averages(population: Population, theta: Array, delta: Array) -> Array:
+    """Return the predicted averages alone."""
+    sums = MicroSums(population, np.ones(len(population.columns))).value(np.append(theta, delta))
+    return np.divide(*np.split(sums, 2))
+
+
 def predict(population: Population, theta: Array, delta: Array, sizes: Array | None) -> Prediction:
     """Evaluate the moments. With the markets' `sizes`, the covariance allows for sampling error in the shares."""
     columns, u = population.columns, np.append(theta, delta)

@@ -11,7 +11,9 @@ import numpy as np
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_count, require_probability
+from mpecdemand.formulations.accuracy import check_by_regression, errors_of_sets
 from mpecdemand.formulations.base import Formulation, normalise_signs
+from mpecdemand.formulations.flags import model_notes
 from mpecdemand.formulations.profiled.confidence import Inversion
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
@@ -20,9 +22,11 @@ from mpecdemand.formulations.profiled.program import declare
 from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
 from mpecdemand.formulations.profiled.space import Space, space_around
 from mpecdemand.formulations.profiled.statistic import Profile
+from mpecdemand.formulations.starts import best_solution
 from mpecdemand.formulations.units import independent_units, label_ranks
 from mpecdemand.inference.intervals import Interval
 from mpecdemand.instruments.model_cubes import model_cubes
+from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.results.sets import SetResult
 from mpecdemand.search import Search
@@ -100,7 +104,7 @@ class ProfiledBounds(Formulation):
         quantities, moments = self._quantities(model), self._moments(model)
         resamples = self._resamples(moments.units, search.seed)
         criteria = Criteria(moments, resamples.weights)
-        best = search.best(partial(declare, moments=moments), model)
+        best = best_solution(search, partial(declare, moments=moments), model)
         solution = best.solution
         if not solution.converged:
             raise SolveError(
@@ -113,7 +117,9 @@ class ProfiledBounds(Formulation):
         intervals, limiting = _intervals(
             quantities, partial(_interval, criteria, space, self.level, x), moments, search
         )
-        notes = *moments.inequalities.notes, *best.notes, *_limit_notes(model, space, limiting)
+        delta = model.demand.invert(theta, moments.inequalities.shares)[0]
+        check = check_by_regression(model, solution["beta"], theta, delta, errors_of_sets(model, quantities, intervals))
+        notes = *moments.inequalities.notes, *best.notes, *_limit_notes(model, space, limiting), *check.notes
         return SetResult(
             method=repr(self),
             citation=self.citation,
@@ -121,14 +127,15 @@ class ProfiledBounds(Formulation):
             objective=solution.objective,
             solves=(solution.evidence,),
             solution=solution,
-            notes=(*notes, *_order_notes(model, self.block)),
-            details=self._details(moments, resamples),
+            notes=(*notes, *_order_notes(model, self.block), *model_notes(model)),
+            details=(*self._details(moments, resamples), *check.details),
             level=self.level,
             quantities=quantities,
             _intervals=np.array(intervals),
         )
 
     def _moments(self, model: Model) -> Moments:
+        require_identified_theta(model)
         bounds, data = inequalities(model, self.epsilon), model.data
         cubes = model_cubes(
             model,
@@ -171,7 +178,7 @@ class ProfiledBounds(Formulation):
     def _details(self, moments: Moments, resamples: Resamples) -> tuple[tuple[str, str], ...]:
         model = moments.inequalities.model
         markets, unit_of = model.data.markets, moments.unit_of
-        units = "markets" if moments.units == len(markets) else f"clusters of {model.arguments['clusters']}"
+        units = "markets" if moments.units == len(markets) else f"clusters of {model.clusters.names[0]}"
         if self.block > 1:
             first_rows = np.unique(unit_of, return_index=True)[1]
             units += f", in the order {listing(markets[model.data.market_of[first_rows]], 3)}"

@@ -12,6 +12,7 @@ from mpecdemand.model.terms import INTERCEPT, ONE, build_terms, parse, sources_o
 
 # An instrument with no more values than this is taken as discrete.
 FEW_VALUES = 10
+ROWS_TO_CROSS = 2 * ROWS_PER_CUBE
 # Many small effects can offset the coarse cubes, which leaves the estimate to the finest. So those must be large.
 ROWS_BESIDE_SMALL_EFFECTS = 200
 
@@ -31,6 +32,7 @@ def model_cubes(
         model: Its exogenous regressors, excluded instruments and fixed effects are the default instruments.
         continuous: A formula, or "" for none. By default, the instruments with more than ten values.
         discrete: A formula such as "product_ids + brand:year", or "" for none. By default, the other instruments.
+            They are crossed with one another as far as the cells stay large enough.
         interact: Cross the cubes with the discrete instruments. By default, with those whose values have many rows.
         r_max, projections: As in `hypercubes`.
     """
@@ -39,7 +41,10 @@ def model_cubes(
     if continuous is None or discrete is None:
         many, few = _own_instruments(model, cut_columns | marked_columns)
         cut, marked = many if continuous is None else cut, few if discrete is None else marked
-    crossed = [name for name, values in marked.items() if _is_coarse(model, values)] if interact is None else interact
+    coarse = {name for name, values in marked.items() if _is_coarse(model, values)}
+    joint = _joint_cells(model, marked)
+    marked = {":".join(names): cells for names, cells in joint.items()}
+    crossed = [":".join(names) for names in joint if coarse.issuperset(names)] if interact is None else interact
     has_small_effects = not interact and not all(_is_coarse(model, codes) for codes in model.effects.codes)
     rows = ROWS_BESIDE_SMALL_EFFECTS if has_small_effects else ROWS_PER_CUBE
     return hypercubes(
@@ -47,14 +52,40 @@ def model_cubes(
     )
 
 
-def _is_coarse(model: Model, values: Array) -> bool:
+def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[tuple[str, ...], Array]:
+    """Replace the discrete instruments by their joint cells (equation 16), or by those of groups of them.
+
+    The cells of a promotion alone would mix best sellers with products that sell nothing, and so bound little. Each
+    instrument that is in no group yet starts one, which takes in the others while its cells stay large enough. For a
+    dummy that is half as large as for other effects, since leaving it out costs far more than small cells do.
+    """
+    codes = {name: pd.factorize(np.asarray(values), sort=True)[0] for name, values in discrete.items()}
+    finest_first = sorted(codes, key=lambda name: -codes[name].max())
+    cells_of: dict[tuple[str, ...], Array] = {}
+    for name in finest_first:
+        if any(name in group for group in cells_of):
+            continue
+        members, cells = {name}, codes[name]
+        # Effects take in dummies before other effects, and a dummy that is left over looks to the effects first.
+        for other in finest_first[::-1] if cells.max() >= FEW_VALUES else finest_first:
+            crossing = pd.factorize(cells * (codes[other].max() + 1) + codes[other], sort=True)[0]
+            if _is_coarse(
+                model, crossing, ROWS_PER_CUBE if min(cells.max(), codes[other].max()) < FEW_VALUES else ROWS_TO_CROSS
+            ):
+                members, cells = members | {other}, crossing
+        cells_of[tuple(member for member in discrete if member in members)] = cells
+    order = list(discrete)
+    return {group: cells_of[group] for group in sorted(cells_of, key=lambda group: order.index(group[0]))}
+
+
+def _is_coarse(model: Model, values: Array, rows: int = ROWS_TO_CROSS) -> bool:
     """Whether a discrete instrument's values have enough rows to be cut into cubes, and are more than markets' parts.
 
     A cube of few rows does not average out xi, so it pulls the estimate towards least squares, as too many instruments
     do. Cubes that lie within a market stay that small however many markets there are.
     """
     codes, levels = pd.factorize(np.asarray(values))
-    if len(codes) < 2 * ROWS_PER_CUBE * len(levels):
+    if len(codes) < rows * len(levels):
         return False
     market = np.empty(len(levels), int)
     market[codes] = model.data.market_of

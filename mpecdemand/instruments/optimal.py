@@ -13,7 +13,7 @@ from mpecdemand.counterfactuals.rows import row_numbers
 from mpecdemand.data.columns import numbers
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError, SolveError, listing, suggestion
-from mpecdemand.formulations.base import zero_sigmas
+from mpecdemand.formulations.starts import zero_sigmas
 from mpecdemand.instruments.builders import column_names, least_squares_prediction
 from mpecdemand.model.model import Model
 from mpecdemand.model.terms import Terms

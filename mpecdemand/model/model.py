@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,9 +13,11 @@ from mpecdemand.data import Data
 from mpecdemand.data.columns import groups
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError, suggestion
+from mpecdemand.model.clusters import Clusters
 from mpecdemand.model.draws import build_draws
 from mpecdemand.model.effects import FixedEffects
 from mpecdemand.model.integration import Integration
+from mpecdemand.model.nodes import pair_nodes
 from mpecdemand.model.parameters import Parameters, named_bounds, named_values
 from mpecdemand.model.rank import require_full_rank
 from mpecdemand.model.tall import orthonormal
@@ -42,7 +44,8 @@ class Model:
         integration: The rule for the random coefficients, where the agents bring no nodes.
         correlated: True, or the `random` terms whose coefficients are correlated.
         lognormal: The `random` terms whose coefficients are exp(mu + ...), negative for the price.
-        clusters: The column within whose values xi may be correlated.
+        nodes: The agents' column of nodes for each `random` term. By default `nodes0`, `nodes1`, ... in their order.
+        clusters: The column within whose values xi may be correlated, or a list of two for two-way clusters.
         fixed: Parameters held at a value, by name.
         bounds: (lower, upper) by name, with None for no bound. `rho` lies in [0, 0.99] unless given here.
     """
@@ -61,7 +64,8 @@ class Model:
         integration: Integration | None = None,
         correlated: bool | str = False,
         lognormal: str | None = None,
-        clusters: str | None = None,
+        nodes: Mapping[str, str] | None = None,
+        clusters: str | Sequence[str] | None = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
@@ -70,7 +74,7 @@ class Model:
             raise InputError(f"A Model takes Data, not a {type(data).__name__}. Write Model(Data(table), ...).")
         if not isinstance(integration, Integration | None):
             raise InputError(f"`integration` must be Quadrature, Sobol, Halton or MonteCarlo, not {integration!r}.")
-        data = self.data = self.input_data = data.spelt_as(self.arguments.values())
+        data = self.data = self.input_data = data.spelt_as(_texts(self.arguments))
         self.input_rows = np.arange(len(data))
         self.integration = integration
         self.effects = FixedEffects.build(absorb, data.products)
@@ -80,9 +84,9 @@ class Model:
         self.endogenous_columns, self.endogenous = _endogenous(data, self.linear, self.tastes, endogenous)
         self.instruments = self._all_instruments(instruments)
         self.nest_of = None if nests is None else groups(data.products, [nests])[0]
-        self.cluster_of = None if clusters is None else groups(data.products, [clusters])[0]
+        dimensions, demographics = self.tastes.dimensions, self.tastes.demographics.values
         self.draws = build_draws(
-            len(data.markets), self.tastes.dimensions, integration, data.agents, self.tastes.demographics.values
+            len(data.markets), dimensions, integration, data.agents, demographics, self.node_columns.values()
         )
         self._prepare()
         self._declare_parameters(fixed, bounds)
@@ -105,6 +109,21 @@ class Model:
             name for name, used in zip(varying.names, varying.sources, strict=True) if used & self.endogenous_columns
         ]
         return list(dict.fromkeys(names))
+
+    @property
+    def node_columns(self) -> dict[str, str]:
+        """The agents' column of nodes for each random term. Empty where an integration rule gives the nodes."""
+        return pair_nodes(self.tastes, self.data.agents, self.arguments["nodes"])
+
+    @property
+    def cluster_of(self) -> Array | None:
+        """Each row's cluster, for the methods that need independent groups of rows."""
+        if len(self.clusters) == 2:
+            raise InputError(
+                "This method needs independent groups of rows, and two-way clusters leave none. Cluster by one of "
+                f"{' and '.join(map(repr, self.clusters.names))}, or use MPEC, MicroGMM or CLEER."
+            )
+        return self.clusters.codes[0] if self.clusters else None
 
     @cached_property
     def instrument_basis(self) -> Array:
@@ -131,6 +150,14 @@ class Model:
         moved.beta, moved.theta = self.beta.starting_at(values), self.theta.starting_at(values)
         return moved
 
+    def with_instrument(self, name: str, values: Array) -> "Model":
+        """Return this model with one more excluded instrument, which need not be a column of the table."""
+        other = copy.copy(self)
+        vars(other).pop("instrument_basis", None)
+        other.instruments = self.instruments.joined(Terms((name,), values[:, None], (name,), (frozenset(),), ()))
+        other._prepare()
+        return other
+
     def subset(self, keep: Array) -> "Model":
         """Return this model on the marked rows, as if the others had not been offered."""
         part = copy.copy(self)
@@ -140,7 +167,6 @@ class Model:
         part.linear, part.instruments = self.linear.subset(keep), self.instruments.subset(keep)
         part.draws = self.draws.subset(self.data.market_totals(keep) > 0)
         part.nest_of = None if self.nest_of is None else self.nest_of[keep]
-        part.cluster_of = None if self.cluster_of is None else np.unique(self.cluster_of[keep], return_inverse=True)[1]
         part._prepare()
         return part
 
@@ -169,6 +195,7 @@ class Model:
         require_full_rank("regressors", self.linear.names, self.absorbed_linear, linear if self.effects else None)
         before = instruments if self.effects else None
         require_full_rank("instruments", self.instruments.names, self._absorbed_instruments, before)
+        self.clusters = Clusters.build(self.arguments["clusters"], self.data.products)
         self.demand = DemandSystem(self.data.market_of, self.tastes, self.draws, self.nest_of)
 
     def _declare_parameters(self, fixed: Any, bounds: Any) -> None:
@@ -179,6 +206,8 @@ class Model:
             raise InputError("The regressor 'rho' has the name of the nesting parameter. Rename the column.")
         limits = named_bounds(fixed, bounds, (beta + theta).names)
         self.beta, self.theta = beta.bounded(limits), theta.bounded(limits)
+        if self.nest_of is not None:
+            _check_rho(self.theta.lower[-1], self.theta.upper[-1], has_tastes=bool(len(self.tastes)))
         held = {name for name, (low, high) in limits.items() if low == high}
         for name in np.array(self.tastes.characteristics.names)[self.tastes.signs != 0]:
             if name in beta.names and not {name, f"mu[{name}]"} & held:
@@ -186,6 +215,19 @@ class Model:
                     f"'{name}' is lognormal, so mu[{name}] already sets its mean. Remove it from `linear`, or fix "
                     f"mu[{name}] for a lognormal that is shifted by a linear coefficient."
                 )
+
+
+def _check_rho(lower: float, upper: float, has_tastes: bool) -> None:
+    """The shares are not defined at a rho of one. Only Berry's closed-form inverse lets a solver pass it."""
+    if lower == upper == 1 or (has_tastes and upper >= 1):
+        raise InputError("The nested logit needs rho below 1. Give it a value or an upper bound such as 0.99.")
+
+
+def _texts(arguments: Mapping[str, Any]) -> list[Any]:
+    """Return the arguments, and the entries of those that list columns."""
+    nodes, clusters = arguments["nodes"], arguments["clusters"]
+    node_columns = nodes.values() if isinstance(nodes, Mapping) else ()
+    return [*arguments.values(), *node_columns, *(clusters if isinstance(clusters, list | tuple) else ())]
 
 
 def _endogenous(data: Data, linear: Terms, tastes: Tastes, formula: str | None) -> tuple[frozenset[str], Array]:

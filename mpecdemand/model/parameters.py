@@ -85,8 +85,6 @@ def named_bounds(fixed: Any, bounds: Any, names: Sequence[str]) -> dict[str, tup
                 f"bounds['{name}'] must be (lower, upper) in that order, with None for no bound: {pair!r}."
             )
         limits[name] = (low, high)
-    if "rho" in limits and limits["rho"][1] >= 1:
-        raise InputError("The nested logit needs rho below 1. Give it a value or an upper bound such as 0.99.")
     return limits
 
 

@@ -23,13 +23,19 @@ def require_full_rank(kind: str, names: Sequence[str], values: Array, before_abs
         raise InputError(
             f"The fixed effects absorb these {kind}: {listing(np.array(names)[absorbed])}. Remove them, or absorb less."
         )
-    triangle = tall.triangle(values / lengths)
-    pivots = np.zeros(len(names))
+    if found := first_dependent(values / lengths):
+        column, partners = names[found[0]], listing(np.array(names)[found[1]], 8)
+        effects = "" if before_absorbing is None else " and the fixed effects"
+        raise InputError(f"The {kind} are collinear: {column} is a combination of {partners}{effects}. Remove one.")
+
+
+def first_dependent(values: Array) -> tuple[int, Array] | None:
+    """Return the first column that is a combination of earlier ones, and which those are. Lengths must be near one."""
+    triangle = tall.triangle(values)
+    pivots = np.zeros(values.shape[1])
     pivots[: len(triangle)] = np.abs(np.diag(triangle))
     if (pivots > TOLERANCE).all():
-        return
+        return None
     k = int(np.argmax(pivots <= TOLERANCE))
     loadings = np.abs(np.linalg.solve(triangle[:k, :k], triangle[:k, k]))
-    partners = listing(np.array(names[:k])[loadings > 1e-6 * loadings.max()], 8)
-    effects = "" if before_absorbing is None else " and the fixed effects"
-    raise InputError(f"The {kind} are collinear: {names[k]} is a combination of {partners}{effects}. Remove one.")
+    return k, np.flatnonzero(loadings > 1e-6 * loadings.max())

@@ -15,7 +15,10 @@ RENAMED: dict[str, str] = {}
 
 # By a class's present name, a function that edits its saved fields in place: it renames, converts, adds or removes
 # them. It also serves the subclasses, and sees files of every age, so it goes by which fields are there.
-UPGRADES: dict[str, Callable[[dict[str, Any]], object]] = {}
+UPGRADES: dict[str, Callable[[dict[str, Any]], object]] = {
+    # The clusters are read again from the table.
+    "Model": lambda state: state.pop("cluster_of", None),
+}
 
 
 class NewerFileError(Exception):

@@ -19,7 +19,7 @@ from mpecdemand.results.outcome import Outcome
 from mpecdemand.storage.changes import RENAMED, UPGRADES, NewerFileError
 
 # What `Model._prepare` computes again.
-DERIVED = ("demand", "absorbed_linear", "_absorbed_instruments")
+DERIVED = ("clusters", "demand", "absorbed_linear", "_absorbed_instruments")
 # These use results, and define no part of one, so the search for a class that has moved passes them by.
 FRONT_ENDS = ("mpecdemand.cli", "mpecdemand.replications", "mpecdemand.report")
 
