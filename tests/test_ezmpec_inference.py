@@ -102,7 +102,8 @@ def test_with_exact_shares_the_statistic_is_anderson_and_rubins():
 
 
 def test_the_truth_is_accepted_when_moments_are_nearly_as_many_as_markets():
-    assert not any(many_moments(seed).test(markets.TRUTH).rejected for seed in range(4))
+    with pytest.warns(md.ResultWarning, match="26 moments on 30 markets"):
+        assert not any(many_moments(seed).test(markets.TRUTH).rejected for seed in range(4))
 
 
 def test_remote_values_that_a_weak_instrument_accepts_are_in_the_interval():

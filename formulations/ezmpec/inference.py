@@ -32,6 +32,7 @@ from mpecdemand.formulations.ezmpec.ranges import FARTHEST, End
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.model.model import Model
 from mpecdemand.model.parameters import named_values
+from mpecdemand.results.caveats import warn
 from mpecdemand.results.result import Result
 from mpecdemand.results.sets import SetResult
 from mpecdemand.search import Best, Search
@@ -103,6 +104,16 @@ class Statistic(Formulation):
         """With T markets of normal moments, the statistic over T has the beta distribution with these parameters."""
         return self.df / 2, (self.units.shape[0] - self.df) / 2
 
+    @property
+    def doubts(self) -> list[str]:
+        """What to know before taking comfort from a value that is accepted."""
+        if 2 * self.df <= self.units.shape[0]:
+            return []
+        return [
+            f"With {self.df} moments on {self.units.shape[0]} markets or clusters, the test rejects very little, true "
+            "or false. Use fewer instruments: under half as many as there are markets or clusters."
+        ]
+
     def program(self, model: Model, name: str) -> Program:
         """Return the program whose least value is g'(A'A)^-1 g, where A holds each market's moments under the null.
 
@@ -155,6 +166,9 @@ class Statistic(Formulation):
         """Test that the named parameters have these values."""
         model = _holding(self.first_step.model, values)
         statistic = fit(model, self, start=self.first_step.params, **options).solution.objective
+        if statistic <= self.critical_value:
+            for doubt in self.doubts:
+                warn(doubt)
         tail = betaincc(*self._beta_shape, min(statistic / self.units.shape[0], 1))
         p_value = min(float(tail) + self.alpha, 1.0)
         return ParameterTest(
@@ -212,6 +226,7 @@ class Projections(Formulation):
             others = [other for other in others if other.converged and other.objective <= statistic.critical_value]
             accepted = Accepted(model, self.build, first_step.solution or least, least)
             intervals, notes = self._intervals(accepted, others, search)
+            notes += statistic.doubts
         if failed := int((~best.optima.converged).sum()):
             notes.append(f"{failed} of {len(best.optima)} starts did not converge, and the others gave these ends.")
         test = f"at most {statistic.critical_value:.4g} on {statistic.df} degrees of freedom"
@@ -243,7 +258,10 @@ class Projections(Formulation):
             ends[end] = value
         if not (infinite := [f"{names[p]} ({SIDES[side]})" for p, side in wanted if np.isinf(ends[p, side])]):
             return ends[positions], []
-        note = f"These ends were still moving where the search stopped, and are given as infinite: {listing(infinite)}."
+        note = (
+            "The test accepts remote values, or the search was still moving where it stopped, so these ends are given "
+            f"as infinite: {listing(infinite)}."
+        )
         return ends[positions], [note]
 
     def _endless(self, model: Model, known: Array, search: Search) -> Array:
