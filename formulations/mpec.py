@@ -21,7 +21,7 @@ from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.results.result import Result
-from mpecdemand.search import Search
+from mpecdemand.search import Best, Search
 
 VARIATIONS = ("shares", "variable", "moments", "concentrate")
 MOST_INLINE_ROWS = 5_000
@@ -61,28 +61,28 @@ class GMM(Formulation):
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             build = partial(self.declare, shares=shares, basis=basis)
             steps.append(search.best(build, off_the_saddle(model, first["theta"])))
-        solution = steps[-1].solution
+        return self._report(sample, steps, basis, efficient)
+
+    def _report(self, sample: PositiveShares, steps: list[Best], basis: Array, efficient: bool) -> Result:
+        model, solution, listed = sample.model, steps[-1].solution, listed_step(steps)
         beta, theta = solution["beta"], normalise_signs(model, solution["theta"])
-        delta, slopes = model.demand.invert(theta, shares, start=solution["delta"])
+        delta, slopes = model.demand.invert(theta, sample.shares, start=solution["delta"])
         inference, check = gmm.infer(model, basis, beta, theta, model.xi(delta, beta), slopes, efficient), Check()
-        if solution.converged and inference.influence is not None and not inference.failures:
+        if not solution.converged:
+            inference = replace(inference, failures=(), notes=())
+        elif inference.influence is not None and not inference.failures:
             respond = partial(step_of_moments, inference.influence, basis)
             check = check_shares(model, theta, delta, respond, inference.errors)
         return self.result(
             model,
             solution,
-            notes=(
-                *sample.notes,
-                *listed_step(steps).notes,
-                *(inference.notes if solution.converged else ()),
-                *check.notes,
-            ),
+            notes=(*sample.notes, *listed.notes, *inference.notes, *check.notes),
             solves=tuple(step.solution.evidence for step in steps),
-            failures=inference.failures if solution.converged else (),
+            failures=inference.failures,
             details=(("Std. errors", str(model.clusters)), *check.details),
             j_test=inference.j_test,
             _covariance=inference.covariance,
-            _optima=listed_step(steps).optima,
+            _optima=listed.optima,
         )
 
     def _prepare(self, model: Model) -> PositiveShares:

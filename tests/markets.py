@@ -47,3 +47,16 @@ def model(table, agents=None, **arguments):
     sales = {"quantity": "quantity", "size": "size"} if "quantity" in table else {}
     data = md.Data(table, agents=agents, **sales)
     return md.Model(data, **{"linear": "1 + x + prices", "instruments": INSTRUMENTS} | arguments)
+
+
+def with_shares(table, mu, weights, mean=0.0):
+    """Return the table with the shares of consumers whose utilities depart from delta by `mu`, (rows, consumers)."""
+    delta = mean + TRUTH["Intercept"] + TRUTH["x"] * table.x + TRUTH["prices"] * table.prices + table.xi
+    odds = pd.DataFrame(np.exp(delta.to_numpy()[:, None] + mu), table.index)
+    return table.assign(shares=(odds / (1 + odds.groupby(table.market_ids).transform("sum"))) @ weights)
+
+
+def normal_nodes(count):
+    """Return Gauss-Hermite nodes, and weights that sum to one."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()

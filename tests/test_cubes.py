@@ -72,11 +72,38 @@ def test_many_instruments_are_projected(count, cut):
 def test_the_model_gives_the_defaults():
     table = markets.products().assign(promoted=lambda t: (t.z1 > 0) * 1.0)
     model = markets.model(table, linear="prices + promoted", instruments="z0 + I(z0**2)", absorb="product_ids")
-    explicit = hypercubes(len(table), {"z0": table.z0}, {"product_ids": table.product_ids, "promoted": table.promoted})
+    explicit = hypercubes(len(table), {"z0": table.z0}, {"both": 2 * table.product_ids + table.promoted})
     assert by_rows(model_cubes(model)) == pytest.approx(by_rows(explicit))
     assert by_rows(model_cubes(model, "z0", "product_ids + promoted")) == pytest.approx(by_rows(explicit))
     assert len(model_cubes(model, "", "nest:promoted")) == 4
     assert len(model_cubes(model, "", "")) == 1
+
+
+def panel(markets_count):
+    table = markets.products(markets=markets_count, most=12, fewest=12)
+    return table.assign(promoted=(table.z1 > 0.8) * 1.0, displayed=(table.z2 > 0) * 1.0, week=table.market_ids // 5)
+
+
+@pytest.mark.parametrize("discrete", [None, "promoted + product_ids"])
+def test_discrete_instruments_give_their_joint_cells(discrete):
+    table = panel(60)
+    model = markets.model(table, linear="prices + promoted", instruments="z0", absorb="product_ids")
+    expected = direct(table[["z0"]].to_numpy(), (2 * table.product_ids + table.promoted).to_numpy(), 2)
+    assert by_rows(model_cubes(model, discrete=discrete, r_max=2)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("count", "discrete", "cells"),
+    [
+        (60, "product_ids + promoted + displayed", "product_ids:promoted:displayed"),
+        (25, "product_ids + promoted + displayed", "product_ids:promoted, product_ids:displayed"),
+        (60, "product_ids + week + promoted", "product_ids:promoted, week:promoted"),
+        (60, "market_ids + product_ids + promoted", "product_ids:promoted, beside indicators of market_ids"),
+    ],
+)
+def test_cells_are_joined_only_while_they_stay_large(count, discrete, cells):
+    description = model_cubes(markets.model(panel(count)), "z0", discrete).description
+    assert sorted(description.split("crossed with indicators of ")[1].split(", ")) == sorted(cells.split(", "))
 
 
 def test_only_coarse_instruments_are_crossed_by_default():

@@ -41,10 +41,10 @@ def model_cubes(
     if continuous is None or discrete is None:
         many, few = _own_instruments(model, cut_columns | marked_columns)
         cut, marked = many if continuous is None else cut, few if discrete is None else marked
-    coarse = {name for name, values in marked.items() if _is_coarse(model, values)}
-    joint = _joint_cells(model, marked)
-    marked = {":".join(names): cells for names, cells in joint.items()}
-    crossed = [":".join(names) for names in joint if coarse.issuperset(names)] if interact is None else interact
+    coarse = {name: values for name, values in marked.items() if _is_coarse(model, values)}
+    joint = _joint_cells(model, coarse)
+    marked = joint | {name: values for name, values in marked.items() if name not in coarse}
+    crossed = list(joint) if interact is None else interact
     has_small_effects = not interact and not all(_is_coarse(model, codes) for codes in model.effects.codes)
     rows = ROWS_BESIDE_SMALL_EFFECTS if has_small_effects else ROWS_PER_CUBE
     return hypercubes(
@@ -52,7 +52,7 @@ def model_cubes(
     )
 
 
-def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[tuple[str, ...], Array]:
+def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[str, Array]:
     """Replace the discrete instruments by their joint cells (equation 16), or by those of groups of them.
 
     The cells of a promotion alone would mix best sellers with products that sell nothing, and so bound little. Each
@@ -69,13 +69,12 @@ def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[tuple[str, ..
         # Effects take in dummies before other effects, and a dummy that is left over looks to the effects first.
         for other in finest_first[::-1] if cells.max() >= FEW_VALUES else finest_first:
             crossing = pd.factorize(cells * (codes[other].max() + 1) + codes[other], sort=True)[0]
-            if _is_coarse(
-                model, crossing, ROWS_PER_CUBE if min(cells.max(), codes[other].max()) < FEW_VALUES else ROWS_TO_CROSS
-            ):
+            with_dummy = min(cells.max(), codes[other].max()) < FEW_VALUES
+            if _is_coarse(model, crossing, ROWS_PER_CUBE if with_dummy else ROWS_TO_CROSS):
                 members, cells = members | {other}, crossing
         cells_of[tuple(member for member in discrete if member in members)] = cells
     order = list(discrete)
-    return {group: cells_of[group] for group in sorted(cells_of, key=lambda group: order.index(group[0]))}
+    return {":".join(group): cells_of[group] for group in sorted(cells_of, key=lambda group: order.index(group[0]))}
 
 
 def _is_coarse(model: Model, values: Array, rows: int = ROWS_TO_CROSS) -> bool:

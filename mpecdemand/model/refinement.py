@@ -1,6 +1,7 @@
 """The same model under other draws, and under a clearly finer integration rule."""
 
 import copy
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,11 +32,11 @@ class Refined:
 
 @dataclass(frozen=True)
 class Kronecker(Sampling):
-    """Multiples of irrational steps, modulo one. Any run of them is evenly spread, so each agent can have its own."""
+    """Multiples of the primes' square roots, modulo one. Any run of them is evenly spread, so can serve one agent."""
 
     def _uniform(self, dimensions: int) -> Array:
-        root = np.roots([1, *[0] * (dimensions - 1), -1, -1]).real.max()  # Of x^(d + 1) = x + 1.
-        return (0.5 + np.outer(np.arange(1, self.n + 1), root ** -np.arange(1.0, dimensions + 1))) % 1
+        primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
+        return np.outer(np.arange(1, self.n + 1), np.sqrt(list(itertools.islice(primes, dimensions)))) % 1
 
 
 def draws_by(model: Model, rule: Integration | None) -> Draws:
