@@ -119,7 +119,7 @@ def test_a_set_estimator_runs_beside_a_point_estimator():
 
 def test_each_formulation_goes_through_each_solver(dropped):
     model = markets.model(markets.products(markets=12, sigma=0.8), random="0 + x", integration=md.Quadrature(5))
-    solvers = {"full": md.Ipopt(), "cut": md.Ipopt(options={"max_iter": 1})}
+    solvers = {"full": md.Ipopt(), "cut": md.Ipopt(options={"max_iter": 0})}
     comparison = md.compare(model, [md.MPEC(steps=1), md.NestedFixedPoint(steps=1), dropped], solvers=solvers)
     facts = comparison.to_frame().loc["fit"]
     assert facts.loc["Status"].to_dict() == {

@@ -138,6 +138,13 @@ def test_projections_invert_the_test_with_a_random_coefficient(random_result, na
         assert test.statistic == approx(test.critical_value, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*given as infinite")
+def test_a_price_that_only_a_wide_sigma_admits_is_in_the_prices_own_interval():
+    result = estimate(OneTaste().simulate(0).model)
+    assert not result.test({"prices": -3.5, "sigma[x]": 12}).rejected
+    assert result.conf_int(parameters="prices", jobs=1).lower.iloc[0] < -3.5
+
+
 def test_sets_grow_with_the_level_and_under_wider_bands(result):
     narrow, middle, wide = (
         fitted.conf_int(level, parameters="prices", jobs=1).loc["prices"]

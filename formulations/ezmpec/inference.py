@@ -254,7 +254,13 @@ class Projections(Formulation):
         wanted = [(p, side) for p in positions for side in (0, 1) if model.parameters.free[p] and is_open[p, side]]
         endless = self._endless(model, ~is_open, search) if wanted else ~is_open
         ends = np.where(endless, accepted.limits, ends)
-        for end, value in accepted.ends([end for end in wanted if not endless[end]], others, search).items():
+        # Theta's ends are always sought: a wide sigma can admit coefficients that a search from the estimate misses.
+        of_theta = [
+            (p, side) for p in range(len(model.beta), len(names)) if model.parameters.free[p] for side in (0, 1)
+        ]
+        is_needed = not all(endless[end] for end in wanted)
+        sought = [end for end in dict.fromkeys([*wanted, *of_theta]) if is_needed and not endless[end]]
+        for end, value in accepted.ends(sought, others, search).items():
             ends[end] = value
         if not (infinite := [f"{names[p]} ({SIDES[side]})" for p, side in wanted if np.isinf(ends[p, side])]):
             return ends[positions], []
