@@ -56,3 +56,4 @@ nav:
   - Reference:
       - api.md
       - architecture.md
+      - upgrading.md

@@ -6,7 +6,7 @@ A weight matrix W enters as a `basis`, Z W^(1/2), so that the objective is alway
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
@@ -18,6 +18,8 @@ from mpecdemand.results.result import ChiSquaredTest
 
 # A J test with a smaller p-value suggests a local optimum.
 FAR_OFF = 0.01
+# The second step's standard errors are too small by about the ratio of spare moments to independent observations.
+MANY_MOMENTS = 0.15
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,8 @@ def infer(
         note = "The parameters fit every row exactly, so there are no standard errors."
         return Inference(unknown, failures=inference.failures, notes=(note,))
     root = np.eye(len(g)) if efficient else whitening(model, basis, xi)
-    return replace(inference, j_test=j_test(model, G, g, root, efficient))
+    notes = (*inference.notes, *(weight_notes(model) if efficient else ()))
+    return replace(inference, j_test=j_test(model, G, g, root, efficient), notes=notes)
 
 
 def sandwich(model: Model, regular: Array, G: Array, g: Array, omega: Array) -> Inference:
@@ -170,4 +173,23 @@ def j_test(model: Model, G: Array, g: Array, root: Array | None, efficient: bool
     g, G, df = root.T @ g, root.T @ G, len(G) - G.shape[1]
     if not efficient:
         g = g - G @ np.linalg.lstsq(G, g)[0]
-    return ChiSquaredTest(float(g @ g), df, float(chdtrc(df, g @ g)))
+    # With weights from n normal observations, J (n - df) / (n df) has an F distribution (Hotelling).
+    units, statistic = _independent_count(model), float(g @ g)
+    small_sample = float(fdtrc(df, units - df, statistic * (units - df) / (units * df))) if units > df else None
+    return ChiSquaredTest(statistic, df, float(chdtrc(df, statistic)), small_sample)
+
+
+def weight_notes(model: Model) -> list[str]:
+    """Warn of a second step whose weights are too noisy to be taken as known."""
+    spare, units = len(model.instruments) - int(model.parameters.free.sum()), _independent_count(model)
+    if spare <= MANY_MOMENTS * units:
+        return []
+    return [
+        f"The second step weights {len(model.instruments)} moments by their covariance in only {units:,} "
+        f"{'clusters' if model.clusters else 'rows'}, so its standard errors are too small. Compare with steps=1, or "
+        "use fewer instruments."
+    ]
+
+
+def _independent_count(model: Model) -> int:
+    return model.clusters.fewest[1] if model.clusters else len(model.data)

@@ -122,3 +122,17 @@ def test_negative_weights_and_an_unused_rule_are_noted():
     notes = " ".join(md.fit(markets.model(SMALL, agents, random="0 + x", integration=md.Sobol(64))).notes)
     assert "25.0% of the integration weights are negative" in notes
     assert "integration=Sobol(n=64, seed=0) is not used" in notes
+
+
+def test_the_small_sample_j_test_keeps_its_size_with_many_moments_on_few_clusters():
+    def fit(seed):
+        table = markets.products(seed, markets=30)
+        noise = np.random.default_rng([seed, 1]).normal(size=(15, len(table)))
+        table = table.assign(**{f"demand_instruments{k}": z for k, z in enumerate([table.z0, *noise])})
+        return md.fit(markets.model(table, instruments=None, clusters="market_ids"))
+
+    results = [fit(seed) for seed in range(60)]
+    assert np.mean([result.j_test.p_value < 0.05 for result in results]) > 0.3
+    assert 0.35 < np.mean([result.j_test.small_sample_p_value for result in results]) < 0.65
+    assert np.mean([result.j_test.small_sample_p_value < 0.05 for result in results]) <= 0.1
+    assert "18 moments by their covariance in only 30 clusters" in " ".join(results[0].notes)

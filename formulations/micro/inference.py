@@ -56,7 +56,8 @@ def infer(
     of_products, micro = model.clusters.covariance(by_row - by_row.mean(axis=0)), root @ fitted.covariance @ root.T
     inference = gmm.sandwich(model, regular, G, g, block_diag(of_products, micro))
     whitening = np.eye(len(g)) if efficient else _whitening(model, basis, xi, micro)
-    return replace(inference, j_test=gmm.j_test(model, G, g, whitening, efficient))
+    notes = (*inference.notes, *(gmm.weight_notes(model) if efficient else ()))
+    return replace(inference, j_test=gmm.j_test(model, G, g, whitening, efficient), notes=notes)
 
 
 def check_integration(

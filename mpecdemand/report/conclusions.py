@@ -81,9 +81,10 @@ def _specification(column: Column, result: Outcome) -> tuple[bool, str]:
     """Return whether a test rejects the model, and the same in words."""
     for attribute, name in TESTS.items():
         if (test := getattr(result, attribute, None)) is not None:
-            is_rejected = column.rejected or test.p_value < SIGNIFICANCE
+            p_value = getattr(test, "small_sample_p_value", None) or test.p_value
+            is_rejected = column.rejected or p_value < SIGNIFICANCE
             finding = "Rejected" if is_rejected else "Not rejected"
-            return is_rejected, f"{finding} at the {SIGNIFICANCE:.0%} level by {name} (p = {test.p_value:.2g})."
+            return is_rejected, f"{finding} at the {SIGNIFICANCE:.0%} level by {name} (p = {p_value:.2g})."
     if column.rejected:
         return True, f"Rejected: the {100 * column.level:g}% confidence set is empty."
     if isinstance(result, SetResult):

@@ -23,11 +23,22 @@ from mpecdemand.results.summary import summarise
 
 @dataclass(frozen=True)
 class ChiSquaredTest:
-    """A test statistic with a chi-squared distribution under its null."""
+    """A test statistic with a chi-squared distribution under its null.
+
+    Attributes:
+        small_sample_p_value: Allows for weights that were estimated from few rows or clusters, as `p_value` does not.
+    """
 
     statistic: float
     df: int
     p_value: float
+    small_sample_p_value: float | None = None
+
+    def __str__(self) -> str:
+        text = f"{self.statistic:.4g} on {self.df} degrees of freedom, p = {self.p_value:.3g}"
+        if self.small_sample_p_value is not None and self.small_sample_p_value > max(1.2 * self.p_value, 1e-3):
+            text += f", or {self.small_sample_p_value:.3g} allowing for the estimated weights"
+        return text
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

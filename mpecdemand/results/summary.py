@@ -28,7 +28,7 @@ def summarise(result: "Result") -> str:
     """Return the summary of a point estimate."""
     facts = [("Objective", f"{result.objective:.8g}"), *model_facts(result.model), *result.details]
     if (test := result.j_test) is not None:
-        facts.append(("J test", f"{test.statistic:.4g} on {test.df} degrees of freedom, p = {test.p_value:.3g}"))
+        facts.append(("J test", str(test)))
     table = result.tidy().filter(list(HEADINGS)).rename(columns=HEADINGS)
     fixed = np.array(result.model.parameters.names)[~result.model.parameters.free]
     notes = [*result.notes, *([f"Held fixed: {listing(fixed, 12)}."] if len(fixed) else [])]
