@@ -23,6 +23,7 @@ from mpecdemand.model.rank import require_full_rank
 from mpecdemand.model.tall import orthonormal
 from mpecdemand.model.tastes import Tastes, build_tastes
 from mpecdemand.model.terms import INTERCEPT, ONE, Terms, build_terms, lookup, parse
+from mpecdemand.wrapping import printable
 
 RHO = Parameters(("rho",), np.array([0.5]), np.array([0.0]), np.array([0.99]), np.array([1.0]))
 
@@ -93,7 +94,7 @@ class Model:
 
     def __repr__(self) -> str:
         given = (f"{name}={value!r}" for name, value in self.arguments.items() if value not in (None, False))
-        return f"Model({self.data}, {', '.join(given)})"
+        return printable(f"Model({self.data}, {', '.join(given)})")
 
     @property
     def parameters(self) -> Parameters:
