@@ -319,6 +319,18 @@ def test_exact_shifts_are_table_2_and_bound_the_log_probability():
         assert upper.min() > -1e-10
 
 
+@pytest.mark.parametrize(
+    ("least", "size", "share"), [(1e-150, 1, 0.999), (1e-150, 10**7, 0.999), (0.01, 3, 0.5), (1000, 10**6, 0.01)]
+)
+def test_exact_shifts_find_the_peak_over_extreme_ranges(least, size, share):
+    most = share * size
+    expected = np.append(np.geomspace(least, most, 8), np.geomspace(0.1, 100, 60).clip(least, most))
+    shifts = [exact_shift(size, sales) for sales in expected]
+    lower, upper = md.Bounds.exact_shifts(least, sizes=(size, size), largest_share=share).values()
+    assert lower <= min(shifts) * (1 + 1e-6)
+    assert max(shifts) * (1 - 1e-6) <= upper <= max(shifts) * 1.001
+
+
 def test_the_designs_have_the_papers_zeros_and_its_draws():
     for design, zeros in (ManyZeros(intercept=-10), 0.1854), (ExtremeZeros(intercept=-15, markets=50), 0.9537):
         probabilities = design.simulate(0).latent["probabilities"]

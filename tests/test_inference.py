@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx  # noqa: PT013
 from scipy import sparse
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 import mpecdemand as md
 from mpecdemand.inference.hinge import Hinge, Region
@@ -26,6 +26,20 @@ def test_inverting_a_test_finds_the_hull_and_errs_outwards(excess, limits, expec
     lower, upper = invert_test(excess, [0], 1.0, limits)
     assert (lower, upper) == approx(expected, abs=2e-3)
     assert lower <= expected[0] < expected[1] <= upper
+
+
+def test_a_small_set_is_found_far_from_zero():
+    ends = invert_test(lambda v: abs(v - 1e8 - 0.7) - 0.01, [1e8], 1.0)
+    assert np.array(ends) - 1e8 == approx([0.69, 0.71], abs=2e-3)
+
+
+def test_an_unfinished_search_is_not_an_empty_set(monkeypatch):
+    def hurried(function, bounds, options):
+        return minimize_scalar(function, bounds=bounds, options=options | {"maxiter": 2})
+
+    monkeypatch.setattr("mpecdemand.inference.intervals.minimize_scalar", hurried)
+    with pytest.raises(md.SolveError, match="may or may not be empty"):
+        invert_test(lambda v: abs(v - 0.7) - 0.01, [0], 1.0)
 
 
 def test_an_empty_set_and_a_failed_test_are_told_apart():

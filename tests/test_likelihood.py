@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 from consumers import FREQUENCIES, TRUTH, Direct, probabilities
 from scipy.linalg import block_diag
-from scipy.optimize import root
+from scipy.optimize import lsq_linear, root
 
 import mpecdemand as md
 from mpecdemand.designs.grieco import Grieco, diversion_error
 from mpecdemand.formulations import accuracy
-from mpecdemand.formulations.likelihood import starts
+from mpecdemand.formulations.likelihood import starts, terms
 from mpecdemand.formulations.likelihood.optimal import expected_slopes
 
 ALL = [md.CLEER, md.MDLE, md.ShareConstrained, md.MixedLogit]
@@ -289,6 +289,20 @@ def test_a_bound_that_binds_is_a_fixed_value(formulation):
     assert point(bounded) == pytest.approx(point(held), abs=1e-5)
     assert errors(bounded) == pytest.approx(errors(held), rel=1e-3, nan_ok=True)
     assert held.solution["beta"] == pytest.approx(held.params[:3].to_numpy())
+
+
+def test_the_bounded_regression_is_finished_or_refused(monkeypatch):
+    table = markets.products(markets=20)
+    model = markets.model(table, bounds=dict.fromkeys(["Intercept", "x", "prices"], (-1, 1)))
+    generator, X, Z = np.random.default_rng(0), model.linear.values, model.instrument_basis
+    deltas = [X @ generator.normal(size=3) * 3 for _ in range(100)]
+    for delta in deltas:
+        beta = terms.regress(model, Z, delta)
+        descent = X.T @ Z @ Z.T @ (delta - X @ beta)
+        assert np.clip(beta + descent, -1, 1) == pytest.approx(beta, abs=1e-8)
+    monkeypatch.setattr("scipy.optimize.lsq_linear", lambda *problem, max_iter: lsq_linear(*problem, max_iter=1))
+    with pytest.raises(md.SolveError, match="within their `bounds`"):
+        [terms.regress(model, Z, delta) for delta in deltas]
 
 
 @pytest.mark.parametrize("formulation", ALL)

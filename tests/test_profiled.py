@@ -10,7 +10,7 @@ import mpecdemand as md
 from mpecdemand.designs.gandhi_lu_shi_2013 import BinaryLogit, LongTail
 from mpecdemand.designs.one_taste import OneTaste
 from mpecdemand.formulations.profiled.elasticity import MeanElasticity
-from mpecdemand.formulations.profiled.eta import exact_shift, least_shift
+from mpecdemand.formulations.profiled.eta import exact_shift, least_shift, log_bias
 from mpecdemand.formulations.profiled.inequalities import inequalities
 from mpecdemand.inference.resampling import bootstrap_counts, run_counts, subsample_counts
 from mpecdemand.instruments.model_cubes import model_cubes
@@ -48,6 +48,26 @@ def test_least_shift_is_the_least_over_all_probabilities(n, products, epsilon):
     pairs = [(p, q) for p in np.geomspace(epsilon, total - epsilon, 15) for q in np.geomspace(epsilon, total - p, 3)]
     least, found = min(direct_shift(n, *pair) for pair in pairs), least_shift([n], [products], epsilon)[0]
     assert least * 0.99 <= found <= least * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("n", [1, 10, 1000, 10**8])
+def test_the_trapezoid_rule_has_no_error_to_speak_of(n):
+    for p in 1e-100, 1e-9, 0.01, 0.5, 1 - 1e-9:
+        reach = 14 * np.sqrt(n * p * (1 - p)) + 60
+        sales = np.arange(max(0, int(n * p - reach)), min(n, int(n * p + reach)) + 1)
+        chances = binom.pmf(sales, n, p)
+        for shift in 1e-100, 1e-3, 2:
+            direct = np.average(np.log((sales + shift) / (n * p)), weights=chances)
+            assert log_bias(n, p, shift) == approx(direct, abs=1e-10)
+
+
+@pytest.mark.parametrize(("n", "sales"), [(30, 4), (1000, 4), (10**5, 4), (10**7, 4), (10**9, 30)])
+def test_three_grids_find_a_least_shift_that_lies_beyond_epsilon(n, sales):
+    def shift(log_p):
+        return exact_shift(np.array([float(n)]), np.exp([log_p]), 1 - np.exp([log_p]))[0]
+
+    least = min(minimize_scalar(shift, bounds=np.log([sales / n, 0.5])).fun, shift(np.log(sales / n)))
+    assert least_shift([n], [1], sales / n)[0] == approx(least, abs=1e-6)
 
 
 @pytest.mark.parametrize("nests", [None, "nest"])

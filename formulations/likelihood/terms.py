@@ -6,8 +6,11 @@ import numpy as np
 from mpecdemand.algebra.likelihood import ConsumerLikelihood
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
+from mpecdemand.errors import SolveError
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.model.model import Model
+
+STEPS_EACH = 100
 
 
 def objective_scale(observed: Observations) -> float:
@@ -66,5 +69,14 @@ def regress(model: Model, basis: Array, delta: Array) -> Array:
 
     fitted, ZX, scale = np.where(beta.free, 0, beta.start), basis.T @ model.linear.values, beta.scale[beta.free]
     limits = beta.lower[beta.free] / scale, beta.upper[beta.free] / scale
-    fitted[beta.free] = scale * lsq_linear(ZX[:, beta.free] * scale, basis.T @ delta - ZX @ fitted, limits, "bvls").x
+    # SciPy allows one step for each coefficient, which is too few when several reach and leave their bounds.
+    found = lsq_linear(
+        ZX[:, beta.free] * scale, basis.T @ delta - ZX @ fitted, limits, "bvls", max_iter=STEPS_EACH * len(scale)
+    )
+    if not found.success:
+        raise SolveError(
+            "The linear coefficients that fit best within their `bounds` were not found. Remove some of those bounds, "
+            "or hold a coefficient `fixed`."
+        )
+    fitted[beta.free] = scale * found.x
     return fitted

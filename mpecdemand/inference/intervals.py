@@ -87,8 +87,18 @@ def _between_rungs(excess: Callable[[float], float], values: Array, tolerance: f
     low, high = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
     if low == high:
         return []
-    least = minimize_scalar(lambda v: min(excess(v), 1e100), bounds=(low, high), options={"xatol": tolerance})
-    return [float(least.x)] if least.fun <= 0 else []
+    # SciPy resolves only eight digits of its unknown, so that is the distance from `low` and not the value itself.
+    least = minimize_scalar(
+        lambda distance: min(excess(low + distance), 1e100), bounds=(0, high - low), options={"xatol": tolerance}
+    )
+    if least.fun <= 0:
+        return [float(low + least.x)]
+    if not least.success:
+        raise SolveError(
+            f"The search for an accepted value between {low:.6g} and {high:.6g} did not finish, so the confidence set "
+            "may or may not be empty. Give the parameter `bounds` in the Model."
+        )
+    return []
 
 
 def _ladder(far: float) -> Array:

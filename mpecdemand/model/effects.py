@@ -9,8 +9,10 @@ from scipy import sparse
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
-from mpecdemand.errors import InputError
+from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.model.terms import ONE, parse, sources_of
+
+MOST_SWEEPS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,18 @@ class FixedEffects:
         import pyhdfe
 
         scale = np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+        options = {"tol": 1e-14, "iteration_limit": MOST_SWEEPS}
         algorithm = pyhdfe.create(
-            np.column_stack(self.codes), drop_singletons=False, compute_degrees=False, options={"tol": 1e-14}
+            np.column_stack(self.codes), drop_singletons=False, compute_degrees=False, options=options
         )
-        return (algorithm.residualize(matrix / scale) * scale).reshape(values.shape)
+        try:
+            return (algorithm.residualize(matrix / scale) * scale).reshape(values.shape)
+        except RuntimeError as error:
+            raise SolveError(
+                f"The fixed effects of {listing(self.names)} could not be absorbed together, because too few rows link "
+                "their levels, as when each product is sold in only a few markets. Keep one of them in `absorb`, and "
+                "add the others to `linear` as dummies, with C(column)."
+            ) from error
 
     @cached_property
     def dummies(self) -> sparse.csr_array:
