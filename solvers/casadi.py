@@ -10,7 +10,7 @@ from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.expansion import require_expandable
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate
-from mpecdemand.errors import InputError, suggestion
+from mpecdemand.errors import InputError, require_type, suggestion
 from mpecdemand.solvers.base import Solver
 from mpecdemand.solvers.nlpsol import Problem, run
 from mpecdemand.solvers.options import DEFAULTS, checked
@@ -45,6 +45,7 @@ class Casadi(Solver):
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        require_type("plugin", self.plugin, str, "a name, such as 'sqpmethod'")
         listed = [name.partition("::") for name in ca.CasadiMeta.plugins().split(";")]
         if self.plugin not in (known := [name for kind, _, name in listed if kind == "Nlpsol"]):
             raise InputError(f"CasADi has no NLP plugin {self.plugin!r}. {suggestion(self.plugin, known)}")

@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from io import StringIO
+from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,7 +18,7 @@ from mpecdemand.algebra.expansion import expand, require_expandable
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate, Solution
 from mpecdemand.algebra.translation import require_pyomo, translate
-from mpecdemand.errors import InputError, SolveError
+from mpecdemand.errors import InputError, SolveError, require_type
 from mpecdemand.interrupts import interruptible
 from mpecdemand.solvers.nlpsol import Problem, refusal, run, with_split_jacobian
 from mpecdemand.solvers.options import SUCCESSES, IpoptRoute
@@ -57,6 +58,7 @@ class Pyomo(IpoptRoute):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_type("executable", self.executable, str | bytes | PathLike | bool, "a file's path, True or False")
         require_pyomo()
         if not isinstance(self.executable, bool) and self._executable() is None:
             raise InputError(f"There is no executable at '{self.executable}'. Leave it out to use CasADi's IPOPT.")

@@ -16,7 +16,11 @@ import pytest
 from typer.testing import CliRunner
 
 import mpecdemand as md
+from mpecdemand import designs
 from mpecdemand.cli import app, flags, objects, output, study
+from mpecdemand.formulations.market_size.sensitivity import Sensitivity
+from mpecdemand.replications.table import Table
+from mpecdemand.report.diagnosis import diagnose
 
 TABLE = markets.products(markets=25, most=4, sigma=0.5, consumers=200_000)
 SPARSE = markets.products(markets=25, most=4, consumers=30)
@@ -196,6 +200,30 @@ app(["fit", "sales.csv", "--linear", "größe", "--table", "table.txt"])
     assert done.returncode == 0, done.stderr
     assert done.stdout.decode("ascii").count(r"Dub\xe9") == 2
     assert all("größe" in (folder / name).read_text("utf-8") for name in ("summary.txt", "table.txt"))
+
+
+def test_whatever_holds_a_name_prints_on_such_a_console(monkeypatch):
+    data = md.Data(TABLE.rename(columns={"x": "größe", "prices": "coût"}), price="coût")
+    model, program = md.Model(data, linear="größe + coût", instruments="z0"), md.Program("Dubé")
+    program.minimize((program.variables("größe", 1) - 1) ** 2)
+    design = designs.Scanner(markets=8, products=4)
+    for subject in (
+        model,
+        md.compare(model, [md.MPEC(steps=1)], jobs=1),
+        diagnose(data, {}),
+        program,
+        program.to_casadi(),
+        program.check_derivatives(),
+        md.Ipopt().solve(program),
+        md.monte_carlo(design, {"Dubé": md.MPEC(zeros="drop")}, replications=1, jobs=1),
+        md.Bounds(continuous="größe"),
+        md.UnknownMarketSize(parameters="größe"),
+        Sensitivity("größe", 0.95, np.zeros(1), np.ones((1, 4))),
+        Table("A study", "Dubé, Fox and Su", 1, ()),
+    ):
+        monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
+        print(subject, flush=True)
+        assert rb"\x" in console.buffer.getvalue(), type(subject)
 
 
 @pytest.mark.parametrize(("encoding", "printed"), [("cp437", r"Dubé \u8336"), ("cp932", r"Dub\xe9 茶")])

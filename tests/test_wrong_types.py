@@ -39,9 +39,23 @@ def with_consumers():
 
 
 @cache
+def larger():
+    return markets.model(markets.products(markets=30, most=2, consumers=10**5))
+
+
+@cache
 def set_result():
-    larger = markets.model(markets.products(markets=30, most=2, consumers=10**5))
-    return md.fit(larger, md.UnknownMarketSize(radius=0.01, pairs=0, parameters=["prices"]), jobs=1)
+    return md.fit(larger(), md.UnknownMarketSize(radius=0.01, pairs=0, parameters=["prices"]), jobs=1)
+
+
+@cache
+def ez_result():
+    return md.fit(larger(), md.EZMPEC(ranges=False), jobs=1)
+
+
+@cache
+def experiment():
+    return md.monte_carlo(**EXPERIMENT, replications=2)
 
 
 def formulation(name, subject=model, **valid):
@@ -66,6 +80,19 @@ def comparison():
     return md.compare(model(), [result()])
 
 
+def on_program(name, /, expression_as=None, **valid):
+    """Each call is made on a new program, whose variable is passed as the argument `expression_as`."""
+
+    def call(**arguments):
+        program = md.Program("p")
+        x = program.variables("x", 1)
+        return getattr(program, name)(**({expression_as: x} if expression_as else {}) | arguments)
+
+    call.__signature__ = inspect.signature(getattr(md.Program("p"), name))
+    return lambda: (call, valid, type)
+
+
+EXPERIMENT = {"design": designs.Scanner(markets=8, products=4), "estimators": md.MPEC(zeros="drop"), "jobs": 1}
 CUBES = {"continuous": "x + z0", "r_max": 1}
 ONE_CONSUMER = {"market_ids": [0], "choice": ["outside"]}
 # By name: a function, arguments that it accepts, and what puts its answer to use.
@@ -106,6 +133,29 @@ CALLS = {
     **{f"SetResult.{name}": method(set_result, name) for name in ("conf_int", "tidy")},
     "SetResult.shares": method(set_result, "shares", market=0),
     **{f"Comparison.{name}": method(comparison, name) for name in ("plot", "to_html", "to_latex", "to_text")},
+    "SetResult.plot": method(set_result, "plot", axes={"prices": [-1.5, -1], "x": [0.5, 1]}, jobs=1),
+    "UnknownMarketSize": formulation("UnknownMarketSize", larger, radius=0.01, pairs=0),
+    "EZResult.test": method(ez_result, "test", values={"prices": -1}, jobs=1),
+    "EZResult.conf_int": method(ez_result, "conf_int", parameters="prices", jobs=1),
+    "monte_carlo": lambda: (md.monte_carlo, EXPERIMENT | {"replications": 1}, repr),
+    "MonteCarloResult.summary": method(experiment, "summary"),
+    "MonteCarloResult.figure": lambda: (
+        experiment().figure,
+        {"estimator": experiment().estimators[0], "quantity": "prices", "statistic": "bias"},
+        type,
+    ),
+    "Casadi": lambda: (md.Casadi, {"plugin": "ipopt"}, repr),
+    "Pyomo": lambda: (pytest.importorskip("pyomo") and md.Pyomo, {}, repr),
+    **{
+        name: lambda name=name: (getattr(md, name), {"products": data(), "characteristics": "x"}, len)
+        for name in ("blp_instruments", "differentiation_instruments")
+    },
+    "Program.variables": on_program("variables", name="y", labels=["a"]),
+    "Program.constrain": on_program("constrain", "expression", name="c", upper=1),
+    "Program.constrain(equals)": on_program("constrain", "expression", name="c", equals=1),
+    "Program.minimize": on_program("minimize", "objective"),
+    "Program.define": on_program("define", "expression", name="d"),
+    "Program.data": on_program("data", name="d", values=np.ones(2)),
 }
 
 
@@ -128,3 +178,22 @@ def test_a_wrong_type_never_crashes(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     TABLE.to_csv("sales.csv", index=False)
     assert not list(crashes(*CALLS[name]()))
+
+
+def test_a_list_of_expressions_is_told_to_join_them():
+    program = md.Program("p")
+    x = program.variables("x", 2)
+    with pytest.raises(md.InputError, match="vertcat"):
+        program.constrain("c", [x[0], x[1]], upper=1)
+    with pytest.raises(md.InputError, match="not None"):
+        program.minimize(None)
+
+
+def test_the_label_of_a_sensitivity_is_one_name():
+    with pytest.raises(md.InputError, match="`label` must be a name"):
+        set_result().sensitivity("prices", [0.01], label=np.ones(2))
+
+
+def test_a_misspelt_option_of_the_ez_test_is_named():
+    with pytest.raises(md.InputError, match="Did you mean 'seed'"):
+        ez_result().conf_int(seeds=1)

@@ -24,6 +24,7 @@ from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
+from mpecdemand.wrapping import printable
 
 # The nested form's Newton steps are dense in the fixed effects.
 MOST_NESTED_EFFECTS = 1500
@@ -88,7 +89,7 @@ class Bounds(Formulation):
 
     def __repr__(self) -> str:
         given = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if getattr(self, f.name) != f.default)
-        return f"Bounds({', '.join(given)})"
+        return printable(f"Bounds({', '.join(given)})")
 
     @staticmethod
     def exact_shifts(

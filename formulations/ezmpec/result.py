@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mpecdemand.errors import require_choice
 from mpecdemand.formulations.ezmpec.inference import ParameterTest, Statistic
 from mpecdemand.results.caveats import warn
 from mpecdemand.results.result import Result
@@ -31,6 +32,7 @@ class EZResult(Result):
         self, values: Mapping[str, float], level: float = 0.95, *, alpha: float | None = None, **options: Any
     ) -> ParameterTest:
         """Test that parameters have these values, such as `{"prices": -3}`, at the best values of the others."""
+        _require_known(options)
         return Statistic.after(self, self.bounds, level, alpha).test(values, **options)
 
     def confidence_set(
@@ -42,6 +44,7 @@ class EZResult(Result):
         **options: Any,
     ) -> SetResult:
         """Return the projections of the values that `test` accepts, at two solves for each of the `parameters`."""
+        _require_known(options)
         return Statistic.after(self, self.bounds, level, alpha).confidence_set(parameters, **options)
 
     def conf_int(
@@ -67,3 +70,8 @@ class EZResult(Result):
     def _minimisers_have_the_same_shares(self) -> bool:
         """They move within their bands."""
         return False
+
+
+def _require_known(options: Mapping[str, Any]) -> None:
+    for name in options:
+        require_choice("option", name, ["solver", "starts", "seed", "jobs"])

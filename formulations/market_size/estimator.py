@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mpecdemand.algebra.program import Program
-from mpecdemand.errors import InputError, require_choice, require_count, require_probability
+from mpecdemand.errors import InputError, require_choice, require_count, require_probability, require_type
 from mpecdemand.formulations.base import Formulation
 from mpecdemand.formulations.flags import model_notes
 from mpecdemand.formulations.market_size.outside import End
@@ -19,6 +19,7 @@ from mpecdemand.formulations.market_size.summary import check_integration, descr
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
 from mpecdemand.solvers.ipopt import Ipopt
+from mpecdemand.wrapping import printable
 
 CRITICAL_VALUES = ("self-normalised", "bootstrap", "two-step")
 
@@ -83,13 +84,15 @@ class UnknownMarketSize(Formulation):
             require_count("resolution", self.resolution, least=2)
         if self.parameters is not None:
             names = [self.parameters] if isinstance(self.parameters, str) else self.parameters
-            if not np.iterable(names) or not len(names):
+            if not np.iterable(names) or not (names := list(names)):
                 raise InputError(f"`parameters` must be one or more names, such as ['prices'], not {names!r}.")
+            for name in names:
+                require_type("parameters", name, str, "names, such as ['prices']")
             object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
 
     def __repr__(self) -> str:
         changed = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if getattr(self, f.name) != f.default)
-        return f"{type(self).__name__}({', '.join(changed)})"
+        return printable(f"{type(self).__name__}({', '.join(changed)})")
 
     def build(self, model: Model) -> Program:
         """Return the program of the least violation. A projection has the same inequalities, at a fixed level."""

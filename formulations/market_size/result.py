@@ -1,6 +1,6 @@
 """The sets of `UnknownMarketSize`, and the ranges of what depends on them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.substitution import warn_of_signs
 from mpecdemand.data.ids import match_ids
-from mpecdemand.errors import InputError, require_seed_and_jobs, suggestion
+from mpecdemand.errors import InputError, require_seed_and_jobs, require_type, suggestion
 from mpecdemand.formulations.market_size.grid import grid_statistics
 from mpecdemand.formulations.market_size.quantities import Market, Quantity, Ranges
 from mpecdemand.formulations.market_size.sensitivity import COLUMNS, Sensitivity, read_radii, widening
@@ -122,7 +122,7 @@ class MarketSizeResult(SetResult):
         """Draw both sets' projections on the plane of two parameters, given the values of each to try."""
         from mpecdemand.formulations.market_size.pictures import plane
 
-        if not hasattr(axes, "values") or len(axes) != 2 or any(np.size(values) < 2 for values in axes.values()):
+        if not isinstance(axes, Mapping) or len(axes) != 2 or any(np.size(values) < 2 for values in axes.values()):
             raise InputError("A picture needs two parameters, each with several values, as in {'prices': [...], ...}.")
         statistic = self.grid(axes, jobs=jobs).statistic
         return plane(statistic, self.objective + self._sets.tolerance, self.critical_value, self.level)
@@ -146,6 +146,7 @@ class MarketSizeResult(SetResult):
         named = isinstance(quantity, str)
         if not named and not callable(quantity):
             raise InputError(f"`quantity` must be a parameter's name or a function of a result, not {quantity!r}.")
+        require_type("label", label, Hashable, "a name, such as 'markup'")
         require_seed_and_jobs(self._seed, jobs)
         radii = read_radii(radii)
         rows = list(run_all(partial(self._row_at, quantity), radii, jobs, "Sensitivity"))

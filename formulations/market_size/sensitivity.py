@@ -9,6 +9,7 @@ import pandas as pd
 from mpecdemand.arrays import Array, frozen
 from mpecdemand.errors import InputError
 from mpecdemand.results.summary import HEADINGS, format_table
+from mpecdemand.wrapping import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +40,7 @@ class Sensitivity:
         lines.append(format_table(self.table.rename(columns=headings)))
         if np.isnan(self._ends).any():
             lines.append("A dash marks a radius at which the model is rejected.")
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     @property
     def table(self) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
+from mpecdemand.wrapping import printable
 
 # No one step suits every function, and a wrong derivative disagrees at all of them.
 STEPS = (1e-5, 1e-4, 1e-6, 1e-3, 1e-7)
@@ -35,7 +36,7 @@ class DerivativeCheck:
         verdict = "agree with" if self.passed else "DO NOT AGREE with"
         table = self.table.assign(verdict=np.where(self.table.error <= self.tolerance, "ok", "WRONG"))
         lines = table.to_string(index=False, float_format="{:.0e}".format)
-        return f"The derivatives {verdict} central differences, to a relative {self.tolerance:g}.\n\n{lines}"
+        return printable(f"The derivatives {verdict} central differences, to a relative {self.tolerance:g}.\n\n{lines}")
 
 
 def check_derivatives(program: Program, tolerance: float, seed: int) -> DerivativeCheck:

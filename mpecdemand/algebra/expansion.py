@@ -12,6 +12,7 @@ from mpecdemand.algebra.program import Block, Call, Program
 from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError
 from mpecdemand.interrupts import interruptible
+from mpecdemand.wrapping import printable
 
 # At this size CasADi takes some twenty seconds, and most of a gigabyte, to differentiate twice.
 MOST_TERMS = 50_000
@@ -33,7 +34,8 @@ class Expansion:
     definitions: Mapping[str, tuple[ca.SX, pd.Index]]
 
     def __repr__(self) -> str:
-        return f"{self.name} in plain CasADi: {len(self.start):,} variables, {len(self.constraint_lower):,} constraints"
+        sizes = f"{len(self.start):,} variables, {len(self.constraint_lower):,} constraints"
+        return printable(f"{self.name} in plain CasADi: {sizes}")
 
     @property
     def x(self) -> ca.SX:

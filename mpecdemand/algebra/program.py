@@ -1,6 +1,6 @@
 """A program: named blocks of variables and constraints, and an objective, all as CasADi expressions."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -13,9 +13,10 @@ from mpecdemand.algebra.atom import Atom, Linear
 from mpecdemand.algebra.shares import InverseShares, LogShares
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import InputError, listing, suggestion
+from mpecdemand.errors import InputError, listing, require_type, shown, suggestion
 from mpecdemand.latex import for_browser
 from mpecdemand.model.parameters import Parameters
+from mpecdemand.wrapping import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 Labels: TypeAlias = int | Sequence[Any] | pd.Index
 AnyBlock = TypeVar("AnyBlock", bound="Block")
 
+A_NAME = "one name, such as 'shares'"
+AN_EXPRESSION = "numbers or one CasADi vector (join several with casadi.vertcat)"
 NO_DERIVATIVES = (
     "casadi.jacobian, gradient, hessian and jtimes give zero for the result of log_shares, inverse_shares, times or "
     "apply, because CasADi does not see its inputs. If you used one, write that derivative out as a formula or an Atom."
@@ -97,12 +100,13 @@ class Program:
         return max(10.0, 0.1 * rows) if rows else None
 
     def __contains__(self, name: str) -> bool:
+        require_type("name", name, Hashable, A_NAME)
         return name in self.definitions or name in self._symbols
 
     def __repr__(self) -> str:
         from mpecdemand.algebra.printing import as_text
 
-        return as_text(self)
+        return printable(as_text(self))
 
     def _repr_latex_(self) -> str:
         return f"$${for_browser(self.to_latex())}$$"
@@ -135,7 +139,7 @@ class Program:
 
     def data(self, name: str, values: ArrayLike) -> ca.MX:
         """Add a constant vector, which prints by its name."""
-        vector = np.array(values, float).ravel()
+        vector = _numbers(f"The data '{name}'", values).flatten()
         symbol = self._symbol(name, len(vector))
         self.constants[name] = vector
         return symbol
@@ -203,6 +207,7 @@ class Program:
         labels: Labels | None = None,
     ) -> None:
         """Hold an expression equal to, or between, constants: numbers, arrays or `data`."""
+        require_type("name", name, Hashable, A_NAME)
         if name in self.constraint_blocks:
             raise InputError(f"The program already has constraints named '{name}'. Choose another name.")
         if (equals is None) == (lower is None and upper is None):
@@ -226,9 +231,10 @@ class Program:
             raise InputError(
                 f"The objective holds no variable. {NO_DERIVATIVES} To find any feasible point, call minimize(0)."
             )
-        if not 0 < scale < np.inf:
+        divisor = _numbers("The objective's scale", scale, "a number")
+        if divisor.size != 1 or not 0 < divisor.item() < np.inf:
             raise InputError(f"The objective's scale must be positive and finite, not {scale}. To maximise, negate it.")
-        self.objective, self.objective_scale = column, float(scale)
+        self.objective, self.objective_scale = column, divisor.item()
 
     def start_from(self, solution: "Solution", *, multipliers: bool = False) -> "Program":
         """Start the variables that a solution shares with this program at its values, and return the program.
@@ -286,12 +292,15 @@ class Program:
         return f"{name}#{len(self.calls)}" if name in self else name
 
     def _symbol(self, name: str, size: int) -> ca.MX:
+        require_type("name", name, str, A_NAME)
         self._claim(name)
         self._symbols[name] = ca.MX.sym(name, int(size))
         return self._symbols[name]
 
     def _column(self, expression: Any) -> ca.MX:
-        column = expression if isinstance(expression, ca.MX) else ca.MX(ca.DM(np.asarray(expression, float)))
+        column = expression
+        if not isinstance(column, ca.MX):
+            column = ca.MX(ca.DM(_numbers("An expression", expression, AN_EXPRESSION).ravel("F")))
         for symbol in ca.symvar(column):
             if symbol.name() not in self._symbols or not ca.is_equal(symbol, self._symbols[symbol.name()]):
                 raise InputError(f"'{symbol.name()}' does not belong to this program. Create it with its methods.")
@@ -321,7 +330,7 @@ class Program:
             if not values.is_symbolic() or values.name() not in self.constants:
                 raise InputError(f"The bounds of '{name}' must be constants. Move the rest into the expression.")
             values = self.constants[values.name()]
-        vector = np.asarray(values, float).ravel()
+        vector = _numbers(f"The bounds, start and scale of '{name}'", values).ravel()
         if len(vector) not in (1, size) or np.isnan(vector).any():
             raise InputError(f"'{name}' has {size} entries, so its bounds and start need 1 or {size} numbers, no NaN.")
         return np.broadcast_to(vector, size)
@@ -333,10 +342,24 @@ class Program:
         return index
 
 
+def _numbers(subject: str, values: Any, wanted: str = "numbers") -> Array:
+    """NumPy would read None as NaN."""
+    cause = None
+    if values is not None:
+        try:
+            return np.asarray(values, float)
+        except Exception as error:  # CasADi raises a bare Exception for a symbol, alone or in a list.
+            cause = error
+    raise InputError(f"{subject} must be {wanted}, not {shown(values)}.") from cause
+
+
 def _index(labels: Labels) -> pd.Index:
     if isinstance(labels, pd.Index):
         return labels
-    return pd.RangeIndex(int(labels)) if isinstance(labels, int | np.integer) else pd.Index(list(labels))
+    if isinstance(labels, int | np.integer):
+        return pd.RangeIndex(int(labels))
+    require_type("labels", labels, Iterable, "a list of labels, or their number")
+    return pd.Index(list(labels))
 
 
 def _ordered(block: AnyBlock) -> AnyBlock:

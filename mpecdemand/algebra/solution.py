@@ -9,6 +9,7 @@ import pandas as pd
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.evidence import Evidence
+from mpecdemand.wrapping import printable
 
 STATE = ("value", "lower", "upper", "multiplier", "active")
 
@@ -60,7 +61,7 @@ class Solution:
         for heading, blocks in ("values", self.arrays), ("constraints", self.constraint_states):
             if blocks:
                 lines.append(f"  {heading}: " + ", ".join(f"{name} ({len(rows):,})" for name, rows in blocks.items()))
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
     @property
     def objective(self) -> float:

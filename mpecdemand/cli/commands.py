@@ -3,9 +3,8 @@
 import sys
 from collections.abc import Iterable
 from contextlib import redirect_stdout
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
@@ -16,10 +15,6 @@ from mpecdemand.cli.flags import DATA, FILE, MODEL, SEARCH, with_flags
 from mpecdemand.cli.output import print_json, print_text, say
 from mpecdemand.errors import InputError, counted
 
-if TYPE_CHECKING:
-    from mpecdemand.report.diagnosis import Diagnosis
-
-FOR_CONSUMERS = "CLEER", "MDLE", "MicroGMM", "MixedLogit", "ShareConstrained"
 FORMULATION = 'An estimator as in Python, such as EZMPEC or "MPEC(steps=1, zeros=drop)". `check` lists them.'
 SOLVER = 'A solver as in Python, such as Pyomo or "Ipopt(options={max_iter: 100})".'
 
@@ -176,29 +171,18 @@ def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: 
       mpecdemand check study.toml --report data.html
     """
     from mpecdemand.cli import records
+    from mpecdemand.cli.objects import members
     from mpecdemand.cli.study import read_study
     from mpecdemand.report import render_report
+    from mpecdemand.report.diagnosis import diagnose
 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report)
-    diagnosis = _diagnosis(study.model if study.sections["model"] else study.data)
+    diagnosis = diagnose(study.model if study.sections["model"] else study.data, members(md.Formulation))
     print_json(records.of_diagnosis(diagnosis)) if json else print_text(diagnosis)
     _say_flags(verdict.obstacle or "" for verdict in diagnosis.verdicts)
     if report:
         write_text(report, render_report(source.name, diagnosis))
-
-
-def _diagnosis(subject: "md.Data | md.Model") -> "Diagnosis":
-    """Some estimators for consumer data can declare a program without any, but are then no answer to "which suit"."""
-    from mpecdemand.cli.objects import members
-    from mpecdemand.report.diagnosis import diagnose
-
-    diagnosis = diagnose(subject, members(md.Formulation))
-    if (subject if isinstance(subject, md.Data) else subject.data).consumers is not None:
-        return diagnosis
-    obstacle = "Made for sampled consumers and their choices, and none were given. Pass Data(..., consumers=...)."
-    verdicts = (replace(one, obstacle=obstacle) if one.name in FOR_CONSUMERS else one for one in diagnosis.verdicts)
-    return replace(diagnosis, verdicts=tuple(verdicts))
 
 
 def _extent(model: "md.Model") -> str:

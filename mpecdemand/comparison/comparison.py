@@ -13,6 +13,7 @@ from mpecdemand.errors import InputError, require_count, require_flag, require_t
 from mpecdemand.escaping import csv_text
 from mpecdemand.model.parameters import named_values
 from mpecdemand.results.outcome import ELASTICITY, Outcome
+from mpecdemand.wrapping import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,7 +83,7 @@ class Comparison:
 
     def to_text(self, parameters: Sequence[str] | None = None, *, digits: int = 4, diagnostics: bool = True) -> str:
         """Return the table as aligned text."""
-        return rendering.as_text(self._sheet(parameters, digits, diagnostics))
+        return printable(rendering.as_text(self._sheet(parameters, digits, diagnostics)))
 
     def to_html(self, parameters: Sequence[str] | None = None, *, digits: int = 4, diagnostics: bool = True) -> str:
         """Return the table as a fragment of HTML."""

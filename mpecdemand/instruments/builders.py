@@ -15,7 +15,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import groups, numbers
 from mpecdemand.data.reading import Source, read_table
-from mpecdemand.errors import InputError, listing, require_choice
+from mpecdemand.errors import InputError, listing, require_choice, require_flag
 from mpecdemand.model.effects import FixedEffects
 from mpecdemand.model.terms import ONE, Terms, build_terms, parse
 
@@ -72,6 +72,8 @@ def differentiation_instruments(
         by_firm: False counts every other product as a rival.
     """
     require_choice("version", version, ["local", "quadratic"])
+    if interact is not None:
+        require_flag("interact", interact)
     markets = _Markets.read(products, by_firm)
     terms = markets.characteristics(characteristics, predict, absorb)
     x, each = terms.values, range(len(terms))
@@ -121,6 +123,8 @@ class _Markets:
 
     @classmethod
     def read(cls, products: Data | Source, by_firm: bool) -> "_Markets":
+        if by_firm is not None:
+            require_flag("by_firm", by_firm)
         if isinstance(products, Data):
             table, market = products.products, products.names.market
             firm, price = products.names.firm, products.names.price

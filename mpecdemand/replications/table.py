@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from mpecdemand.simulation import Figure
-from mpecdemand.wrapping import WIDTH
+from mpecdemand.wrapping import WIDTH, printable
 
 SIGNIFICANCE = 0.01
 HEADINGS = ("Cell", "Figure", "Paper", "Ours", "Error", "Samples", "")
@@ -100,7 +100,7 @@ class Table:
         ]
         remarks = [*self._remarks(), *(f"Note: {note}" for note in self.notes), f"Paper: {self.citation}"]
         wrapped = [textwrap.fill(remark, WIDTH, subsequent_indent="  ") for remark in remarks]
-        return "\n".join([self.title, "", *aligned, "", *wrapped])
+        return printable("\n".join([self.title, "", *aligned, "", *wrapped]))
 
     def markdown(self) -> str:
         """Return the table and its remarks as Markdown."""

@@ -13,7 +13,10 @@ from mpecdemand.data import Data
 from mpecdemand.diagnostics.zeros import ZeroDiagnosis, diagnose_zeros
 from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.model.model import Model
-from mpecdemand.wrapping import wrapped
+from mpecdemand.wrapping import printable, wrapped
+
+# Some of these can declare a program without any consumers, but are then no answer to "which estimators suit".
+FOR_CONSUMERS = "CLEER", "MDLE", "MicroGMM", "MixedLogit", "ShareConstrained"
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Diagnosis:
         if stopped:
             reasons = (f"  {', '.join(names)}\n{wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
             sections.append("These need something more:\n" + "\n".join(reasons))
-        return "\n\n".join(sections)
+        return printable("\n\n".join(sections))
 
 
 def diagnose(subject: Data | Model, formulations: Mapping[str, type]) -> Diagnosis:
@@ -68,6 +71,9 @@ def _stand_in(data: Data) -> Model:
 
 def _verdict(name: str, kind: type, model: Model) -> Verdict:
     purpose = (inspect.getdoc(kind) or "").partition("\n")[0]
+    if name in FOR_CONSUMERS and model.data.consumers is None:
+        obstacle = "Made for sampled consumers and their choices, and none were given. Pass Data(..., consumers=...)."
+        return Verdict(name, purpose, obstacle)
     try:
         kind().build(model)
     except (InputError, SolveError) as error:

@@ -2,17 +2,17 @@
 
 import textwrap
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from mpecdemand.errors import InputError, require_choice, suggestion
+from mpecdemand.errors import InputError, require_choice, require_type, suggestion
 from mpecdemand.simulation.experiment import COLUMNS, Record
 from mpecdemand.simulation.statistics import MISSING, STATISTICS, Figure, proportion
-from mpecdemand.wrapping import WIDTH
+from mpecdemand.wrapping import WIDTH, printable
 
 OF_PARAMETERS = ("bias", "sd", "median_absolute_error", "coverage", "median_width", "range_coverage")
 OF_MEASURES = ("mean", "sd", "median")
@@ -81,6 +81,7 @@ class MonteCarloResult:
         known = [name for owner, name in self._draws if owner == label]
         if not known and estimator is not None:
             return MISSING
+        require_type("quantity", quantity, str | None, "the name of one parameter or measure")
         if quantity not in known:
             raise InputError(f"{estimator or 'The sample'} has no quantity {quantity!r}. {suggestion(quantity, known)}")
         draws = self._tables[label, str(quantity)]
@@ -88,9 +89,12 @@ class MonteCarloResult:
 
     def summary(self, statistics: Sequence[str] | None = None) -> pd.DataFrame:
         """Return a row for each estimator and quantity, with each statistic followed by its `_simulation_error`."""
+        require_type("statistics", statistics, Iterable | None, "names, such as ['bias', 'coverage']")
+        if statistics is not None:
+            statistics = [statistics] if isinstance(statistics, str) else list(statistics)
         rows = {
             key: {f"{name}{suffix}": figure[i] for name, figure in row.items() for i, suffix in enumerate(_SUFFIXES)}
-            for key, row in self._figures([statistics] if isinstance(statistics, str) else statistics)
+            for key, row in self._figures(statistics)
         }
         table = pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["estimator", "quantity"])
@@ -109,7 +113,7 @@ class MonteCarloResult:
         for label, tables in blocks.items():
             texts = [pd.DataFrame(table).T.fillna("-").to_string() for table in tables if table]
             sections.append("\n".join([*self._heading(label), *texts]))
-        return "\n\n".join(sections)
+        return printable("\n\n".join(sections))
 
     def _heading(self, label: str) -> list[str]:
         if label == SAMPLE:

@@ -6,7 +6,7 @@ from os import PathLike
 from typing import Any
 
 from mpecdemand.designs.base import Design
-from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
+from mpecdemand.errors import InputError, require_count, require_seed_and_jobs, require_type
 from mpecdemand.formulations.base import Formulation
 from mpecdemand.parallel import run_unordered
 from mpecdemand.simulation.checkpoint import Checkpoint
@@ -50,6 +50,7 @@ def monte_carlo(
         raise InputError(f"`solver` must be a solver such as Ipopt(), not {solver!r}.")
     require_count("replications", replications)
     require_seed_and_jobs(seed, jobs)
+    require_type("checkpoint", checkpoint, str | PathLike | None, "a file's path")
     functions = _functions("measures", measures), _functions("sample_measures", sample_measures)
     experiment = Experiment(design, _labelled(estimators), *functions, solver, int(seed))
     if not (experiment.estimators or experiment.sample_measures):
