@@ -9,7 +9,7 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, listing, require_type
 from mpecdemand.formulations.accuracy import Check, check_by_regression
 from mpecdemand.formulations.flags import estimate_notes, model_notes
 from mpecdemand.formulations.starts import best_solution, zero_sigmas
@@ -57,6 +57,11 @@ class Formulation(ABC):
         beta, theta = values["_beta"], values["_theta"]
         notes = [*notes, *model_notes(model), *estimate_notes(model, beta, theta)]
         return kind(model=model, notes=tuple(notes), **values)
+
+
+def require_model(model: Any) -> None:
+    """Refuse anything but a model."""
+    require_type("model", model, Model, "a model such as Model(data, ...)")
 
 
 def _estimates(model: Model, solution: Solution) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
+from mpecdemand.demand.inversion import MOST_STEPS
 from mpecdemand.model.model import Model
 
 
@@ -30,10 +31,12 @@ class Trial:
 AnyTrial = TypeVar("AnyTrial", bound=Trial)
 
 
-def product_moments(model: Model, shares: Shares, basis: Array, theta: Array, guess: Array | None = None) -> Trial:
-    """Invert the shares from `guess`, and return the moments basis'xi at the best beta."""
+def product_moments(
+    model: Model, shares: Shares, basis: Array, theta: Array, guess: Array | None = None, most_steps: int = MOST_STEPS
+) -> Trial:
+    """Invert the shares from `guess` in at most so many steps, and return the moments basis'xi at the best beta."""
     with np.errstate(all="ignore"):
-        delta, slopes = model.demand.invert(theta, shares, start=guess)
+        delta, slopes = model.demand.invert(theta, shares, start=guess, most_steps=most_steps)
     if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
         failed = np.full((1, len(theta)), np.nan)
         return Trial(theta, delta if guess is None else guess, slopes, failed[:, :1].ravel(), failed)
@@ -43,14 +46,19 @@ def product_moments(model: Model, shares: Shares, basis: Array, theta: Array, gu
 
 
 def descend(
-    model: Model, evaluate: Callable[[Array, Array], AnyTrial], here: AnyTrial, least_gain: float, most_steps: int
+    model: Model,
+    evaluate: Callable[[Array, Array], AnyTrial],
+    here: AnyTrial,
+    least_gain: float,
+    most_steps: int,
+    is_done: Callable[[Trial], bool] = lambda _: False,
 ) -> AnyTrial:
     """Step until the objective would fall by less than `least_gain`. `evaluate` takes theta and a guess of delta."""
     theta, first, radius = model.theta, here.theta, 1.0
     is_sigma = np.append(model.tastes.is_own_sigma, np.zeros(len(theta) - len(model.tastes), bool))
     for _ in range(most_steps):
         G, r = here.jacobian * (theta.scale * theta.free), here.residuals
-        if not (np.isfinite(G).all() and np.isfinite(r).all()):
+        if not (np.isfinite(G).all() and np.isfinite(r).all()) or is_done(here):
             break
         step = _step(G, r, radius)
         if r @ r - np.sum((r + G @ step) ** 2) < least_gain:

@@ -15,8 +15,15 @@ from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
 from mpecdemand.formulations.accuracy import Check, check_shares, step_of_moments
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
-from mpecdemand.formulations.starts import best_solution, listed_step, off_the_saddle
+from mpecdemand.formulations.base import (
+    Formulation,
+    normalise_signs,
+    require_enough_moments,
+    require_model,
+    starting_delta,
+)
+from mpecdemand.formulations.gauss_newton import product_moments
+from mpecdemand.formulations.starts import best_solution, listed_step, second_step
 from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat_zeros
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
@@ -44,6 +51,7 @@ class GMM(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the program of the first step."""
+        require_model(model)
         sample = self._prepare(model)
         return self.declare(sample.model, sample.shares, sample.model.instrument_basis)
 
@@ -60,7 +68,7 @@ class GMM(Formulation):
             first = best.solution
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             build = partial(self.declare, shares=shares, basis=basis)
-            steps.append(search.best(build, off_the_saddle(model, first["theta"])))
+            steps.append(second_step(search, build, model, first, partial(product_moments, model, shares, basis)))
         return self._report(sample, steps, basis, efficient)
 
     def _report(self, sample: PositiveShares, steps: list[Best], basis: Array, efficient: bool) -> Result:

@@ -14,15 +14,17 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
-from mpecdemand.formulations.gauss_newton import descend, product_moments
+from mpecdemand.formulations.gauss_newton import Trial, descend, product_moments
 from mpecdemand.model.model import Model
 from mpecdemand.search import Best, Search
 
 # These are in units of `scale`: the change in a parameter that moves utility by about one.
-ZERO, SMALL, WIDE = 1e-3, 0.1, (1.5, 4.0)
+ZERO, SMALL, NEAR, WIDE = 1e-3, 0.1, 0.5, (1.5, 4.0)
 MOST_RESTARTS = 3
 RANDOM_STARTS = 4
-MOST_STEPS = 15
+MOST_STEPS = 12
+# A start at which the shares are harder to invert than this is not worth following.
+MOST_INVERSION_STEPS = 25
 # With no sign of trouble, a start is worth following only if its objective is within this factor of the solution's.
 PROMISING = 20
 # With fewer random draws in a market, their noise gives the objective a slope at a sigma of zero, which is no trap.
@@ -38,10 +40,10 @@ def zero_sigmas(model: Model, theta: Array, below: float = ZERO) -> Array:
     return marks & model.theta.free
 
 
-def off_the_saddle(model: Model, theta: Array) -> Model:
-    """Start a model at theta, but a little away from a sigma of zero, which is stationary even if no minimum."""
-    stuck = zero_sigmas(model, theta) & _own_sigmas(model)
-    moved = np.where(stuck, SMALL * _positive_scale(model), theta)
+def off_the_saddle(model: Model) -> Model:
+    """Move a start a little way from a sigma of zero, which is stationary whether or not it is a minimum."""
+    theta = model.theta.start
+    moved = np.where(zero_sigmas(model, theta) & _own_sigmas(model), SMALL * _positive_scale(model), theta)
     return model.starting_at(dict(zip(model.theta.names, moved, strict=True)))
 
 
@@ -87,6 +89,32 @@ def best_solution(
     return best.joined(search.best_of(build, model, starts[:MOST_RESTARTS])) if starts else best
 
 
+def past_the_saddle(model: Model, evaluate: Callable[[Array, Array], Trial], solution: Solution) -> list[Array]:
+    """Return a better start if a sigma of zero is no minimum, as can happen when a second step starts there."""
+    if not solution.converged or not (stuck := zero_sigmas(model, solution["theta"]) & _own_sigmas(model)).any():
+        return []
+    here = evaluate(solution["theta"], solution["delta"])
+    for p in np.flatnonzero(stuck):
+        moved = np.where(np.arange(len(stuck)) == p, 10 * ZERO * _positive_scale(model), here.theta)
+        if (trial := evaluate(_within_bounds(model, moved), here.delta)).objective < (1 - 1e-9) * here.objective:
+            return [descend(model, evaluate, trial, 1e-6 * here.objective, MOST_STEPS).theta]
+    return []
+
+
+def second_step(
+    search: Search,
+    build: Callable[[Model], Program],
+    model: Model,
+    first: Solution,
+    evaluate: Callable[[Array, Array], Trial],
+) -> Best:
+    """Solve with new weights from the first step's estimate. `evaluate` gives the moments under those weights."""
+    model = model.starting_at(dict(zip(model.theta.names, first["theta"], strict=True)))
+    best = search.best(build, model)
+    starts = past_the_saddle(model, evaluate, best.solution)
+    return best.joined(search.best_of(build, model, starts)) if starts else best
+
+
 def listed_step(steps: Sequence[Best]) -> Best:
     """Return the step whose starts a result lists: the last of those that tried the most."""
     return max(reversed(steps), key=lambda step: len(step.optima))
@@ -97,12 +125,17 @@ def _screened(model: Model, shares: Shares, solution: Solution, starts: list[Arr
 
     From a bad start, those steps cost far less than a solver's hundreds of iterations.
     """
-    evaluate = partial(product_moments, model, shares, model.instrument_basis)
-    to_beat = evaluate(solution["theta"], solution["delta"]).objective if solution.converged else np.inf
-    trials = sorted(map(evaluate, starts), key=lambda trial: trial.objective)[:MOST_RESTARTS]
+    evaluate = partial(product_moments, model, shares, model.instrument_basis, most_steps=MOST_INVERSION_STEPS)
+    known = evaluate(solution["theta"], solution["delta"]) if solution.converged else None
+    to_beat = np.inf if known is None else known.objective
+
+    def has_returned(trial: Trial) -> bool:
+        is_near = known is not None and np.all(np.abs(trial.theta - known.theta) < NEAR * model.theta.scale)
+        return bool(is_near and trial.objective >= to_beat)
+
     ends = [
-        descend(model, evaluate, trial, 1e-3 * min(to_beat, trial.objective), MOST_STEPS)
-        for trial in trials
+        descend(model, evaluate, trial, 1e-3 * min(to_beat, trial.objective), MOST_STEPS, has_returned)
+        for trial in sorted(map(evaluate, starts), key=lambda trial: trial.objective)[:MOST_RESTARTS]
         if in_trouble or trial.objective < PROMISING * to_beat
     ]
     best = min(ends, key=lambda end: end.objective, default=None)

@@ -52,4 +52,4 @@ def fit(
         )
     model = model.starting_at(start)
     with interruptible(), single_threaded_blas():
-        return formulation.estimate(off_the_saddle(model, model.theta.start), Search(solver, starts, seed, jobs))
+        return formulation.estimate(off_the_saddle(model), Search(solver, starts, seed, jobs))

@@ -35,7 +35,7 @@ class Best:
     def joined(self, later: "Best") -> "Best":
         """Add further starts. Their solution is taken only if it is better by more than rounding."""
         optima = pd.concat([self.optima, later.optima], ignore_index=True).rename_axis("start")
-        (failed, objective), theirs = _rank(self.solution), _rank(later.solution)
+        (failed, objective), theirs = rank(self.solution), rank(later.solution)
         is_better = theirs < (failed, objective * (1 - 1e-9 * np.sign(objective)))
         return Best(later.solution if is_better else self.solution, optima)
 
@@ -84,7 +84,7 @@ class Search:
         optima = pd.DataFrame(np.array(ends), columns=list(model.theta.names)).rename_axis("start")
         optima.insert(0, "objective", [solution.objective for solution in solutions])
         optima.insert(1, "converged", [solution.converged for solution in solutions])
-        return Best(min(solutions, key=_rank), optima)
+        return Best(min(solutions, key=rank), optima)
 
     def random_starts(self, model: Model, count: int) -> list[np.ndarray]:
         """Draw values of theta around the model's start, within its bounds."""
@@ -101,5 +101,6 @@ class Search:
         return self.solve(build(model.starting_at(dict(zip(model.theta.names, theta, strict=True)))))
 
 
-def _rank(solution: Solution) -> tuple[bool, float]:
+def rank(solution: Solution) -> tuple[bool, float]:
+    """Return the key that sorts solutions from best to worst."""
     return not solution.converged, np.inf if np.isnan(solution.objective) else solution.objective

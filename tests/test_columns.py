@@ -196,3 +196,24 @@ def test_a_word_is_no_blank():
         md.Data(SMALL.assign(units=[10, "closed", "-"]), quantity="units.fillna(0)")
     with pytest.raises(md.InputError, match="has 'closed'"):
         md.Data(SMALL.assign(units=["-", "closed", "-"]), quantity="units.fillna(0)")
+
+
+def test_a_caret_is_never_taken_for_a_power_or_anything_else():
+    table = markets.products().assign(count=3)
+    for arguments in ({"size": "10^6"}, {"size": "count * (10^3)"}):
+        with pytest.raises(md.InputError, match=r"write \*\*"):
+            md.Data(table, **arguments)
+    for term in ("I(count^2)", "I(x / (10^2))"):
+        with pytest.raises(md.InputError, match=r"write \*\*"):
+            markets.model(table, linear=f"prices + {term}")
+
+
+def test_a_point_that_may_separate_thousands_is_refused():
+    with pytest.raises(md.InputError, match="more than one number"):
+        md.Data(markets.products(), size="5.000")
+
+
+def test_a_first_row_of_words_is_kept_if_its_market_recurs():
+    table = markets.products(markets=2).assign(market_ids=lambda t: t.market_ids.map("m{}".format))
+    agents = pd.DataFrame({"market_ids": ["m0", "m0", "m1", "m1"], "kids": ["3+", "0", "1", "2"]})
+    assert len(md.Data(table, agents=agents).agents.table) == 4

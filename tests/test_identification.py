@@ -115,3 +115,9 @@ def test_rho_outside_its_range_is_estimated_with_a_warning(rho):
 def test_share_equations_need_rho_below_one(formulation):
     with pytest.raises(md.InputError, match="rho below 1"):
         md.fit(markets.model(TABLE, nests="nest", bounds={"rho": (0, None)}), formulation)
+
+
+def test_a_regressor_from_a_common_seed_is_not_mistaken_for_the_checks_own_numbers():
+    table = TABLE.sort_values("market_ids")
+    table["weather"] = np.random.default_rng(0).normal(size=40)[table.market_ids]
+    assert md.fit(markets.model(table, linear="x + prices + weather", nests="one")).converged

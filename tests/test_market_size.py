@@ -183,9 +183,16 @@ def test_the_supremum_is_found_inside_the_interval():
 
 
 def test_each_theta_is_inverted_once(monkeypatch):
-    thetas, invert = [], DemandSystem.invert
-    monkeypatch.setattr(DemandSystem, "invert", lambda *args: thetas.append(args[1].item()) or invert(*args))
-    result = fit(sample(markets=60).model, **NEAR)
+    thetas, invert, model = [], DemandSystem.invert, sample(markets=60).model
+
+    def recorded(system, theta, *arguments, **options):
+        # The search inverts copies of the markets. The checks before and after it use the model's own.
+        if system is not model.demand:
+            thetas.append(theta.item())
+        return invert(system, theta, *arguments, **options)
+
+    monkeypatch.setattr(DemandSystem, "invert", recorded)
+    result = fit(model, **NEAR)
     result.grid({"Intercept": [0, 1], "prices": [-3, -2], "sigma[prices]": [0.3, 0.7]})
     assert len(thetas) == len(set(thetas)) > 10
 

@@ -159,3 +159,25 @@ def test_negative_prices_are_noted_and_do_not_turn_the_verdict():
     found = verdict(result)
     assert found.headline.startswith("Demand falls")
     assert found.notes[0].startswith("100% of prices")
+
+
+@pytest.mark.parametrize("error", [0.03, 0.2])
+def test_the_nested_logits_interval_follows_one_over_one_minus_rho(error):
+    fitted = md.fit(markets.model(TABLE, nests="nest", fixed={"rho": 0.8}))
+    free = markets.model(TABLE, nests="nest")
+    # Only rho is uncertain, so the ends are the elasticities at rho's own ends.
+    summary = replace(fitted, model=free, _covariance=np.diag([1, 1, 1e-12, error**2])).elasticity_summary()
+    within = TABLE.shares / TABLE.groupby(["market_ids", "nest"]).shares.transform("sum")
+    rho = 0.8 + 1.959964 * error * np.array([1, -1])
+    ends = fitted.params["prices"] * (FACTOR + rho / (1 - rho) * (TABLE.prices * (1 - within)).mean())
+    assert [summary["lower"], summary["upper"]] == approx(np.where(rho < 1, ends, -np.inf), rel=1e-4)
+
+
+def test_there_is_no_interval_where_a_bound_holds_rho_down():
+    result = md.fit(markets.model(TABLE, nests="nest", bounds={"rho": (-0.9, -0.5)}))
+    assert list(result.elasticity_summary()) == ["estimate"]
+
+
+def test_the_verdict_says_when_the_price_is_not_instrumented():
+    found = verdict(md.fit(markets.model(TABLE, endogenous="", instruments="")))
+    assert (found.tone, "exogenous" in found.headline) == ("noted", True)

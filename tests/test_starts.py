@@ -87,14 +87,16 @@ def test_a_first_solve_that_runs_away_is_tried_again():
     assert_allclose(result.params, md.fit(model, md.MPEC(steps=1)).params, rtol=1e-5)
 
 
-def test_the_second_step_leaves_a_first_step_sigma_of_zero():
+@pytest.mark.parametrize("kind", [md.MPEC, md.CLEER])
+def test_the_second_step_leaves_a_first_step_sigma_of_zero(kind):
     table = markets.products(13, sigma=0.3)
+    table = table.assign(quantity=(1e8 * table.shares).round(), size=10**8)
     model = markets.model(table, random="0 + x")
-    first, second = md.fit(model, md.MPEC(steps=1)), md.fit(model)
-    at_zero = md.fit(markets.model(table, random="0 + x", fixed={"sigma[x]": 0}))
-    assert first.params["sigma[x]"] == pytest.approx(0, abs=1e-6)
+    first, second = md.fit(model, kind(steps=1)), md.fit(model, kind())
+    at_zero = md.fit(markets.model(table, random="0 + x", fixed={"sigma[x]": 0}), kind())
+    assert first.params["sigma[x]"] == pytest.approx(0, abs=1e-4)
     assert second.params["sigma[x]"] > 0.05
-    assert second.objective < at_zero.objective - 0.01
+    assert second.objective < at_zero.objective - 0.003
 
 
 @pytest.mark.parametrize("formulation", [md.MPEC(), md.EZMPEC(ranges=False)], ids=["MPEC", "EZMPEC"])

@@ -110,3 +110,11 @@ def test_coincidences_are_accepted():
     tables += [generator.poisson([2 * mean, mean, mean], (size, 3)) for mean in (0.5, 3, 1e4) for size in (8, 2000)]
     for units in tables:
         assert len(md.Data(honest(units), quantity="units")) == np.size(units)
+
+
+def test_long_tails_in_order_of_sales_hold_no_total():
+    generator = np.random.default_rng(0)
+    for _ in range(60):
+        sales = -np.sort(-np.exp(generator.normal(2, 3, (20, 1000))).round())
+        table = pd.DataFrame({"market_ids": np.repeat(range(20), 1000), "product_ids": range(20_000)})
+        assert len(md.Data(table.assign(sales=sales.ravel()), quantity="sales")) == 20_000

@@ -197,3 +197,11 @@ def test_the_label_of_a_sensitivity_is_one_name():
 def test_a_misspelt_option_of_the_ez_test_is_named():
     with pytest.raises(md.InputError, match="Did you mean 'seed'"):
         ez_result().conf_int(seeds=1)
+
+
+@pytest.mark.parametrize(
+    "name", ["MPEC", "EZMPEC", "Bounds", "ProfiledBounds", "UnknownMarketSize", "CLEER", "MicroGMM"]
+)
+def test_build_needs_a_model(name):
+    with pytest.raises(md.InputError, match="must be a model"):
+        getattr(md, name)().build(data())

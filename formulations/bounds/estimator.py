@@ -9,7 +9,7 @@ import numpy as np
 from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, require_choice, require_count
-from mpecdemand.formulations.base import Formulation, check_solution, normalise_signs, regular_parameters
+from mpecdemand.formulations.base import Formulation, check_solution, normalise_signs, regular_parameters, require_model
 from mpecdemand.formulations.bounds import checks
 from mpecdemand.formulations.bounds.bootstrap import replicate, sampling_units
 from mpecdemand.formulations.bounds.descent import descend
@@ -106,6 +106,7 @@ class Bounds(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the program. Its moments are means over each cube, and `mu` carries the paper's factor for that."""
+        require_model(model)
         return self._declare(self._moments(model), model)
 
     def estimate(self, model: Model, search: Search) -> BoundsResult:

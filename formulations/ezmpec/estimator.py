@@ -10,7 +10,13 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import listing, require_choice, require_probability
 from mpecdemand.formulations import gmm
-from mpecdemand.formulations.base import Formulation, check_solution, normalise_signs, require_enough_moments
+from mpecdemand.formulations.base import (
+    Formulation,
+    check_solution,
+    normalise_signs,
+    require_enough_moments,
+    require_model,
+)
 from mpecdemand.formulations.ezmpec.bands import share_bands
 from mpecdemand.formulations.ezmpec.program import declare
 from mpecdemand.formulations.ezmpec.ranges import Minimisers
@@ -49,6 +55,7 @@ class EZMPEC(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the paper's program, without the rule that chooses among its minimisers."""
+        require_model(model)
         bands = share_bands(model.data, self.bounds, self.alpha)
         require_enough_moments(model)
         return declare(model, bands)

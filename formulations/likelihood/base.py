@@ -14,7 +14,7 @@ from mpecdemand.arrays import Array
 from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments
+from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, require_model
 from mpecdemand.formulations.flags import cluster_notes
 from mpecdemand.formulations.likelihood.accuracy import check_integration
 from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
@@ -95,6 +95,7 @@ class Likelihood(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the program of the first step."""
+        require_model(model)
         observed = self._prepare(model)
         return self._from_shares(observed, observed.model)
 

@@ -1,6 +1,7 @@
 """CLEER: the likelihood of consumers and shares, and the product moments, in one objective (equation 5)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -11,6 +12,7 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations import gmm
+from mpecdemand.formulations.gauss_newton import product_moments
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.inference import Reach
 from mpecdemand.formulations.likelihood.observations import (
@@ -23,9 +25,9 @@ from mpecdemand.formulations.likelihood.optimal import optimal_basis
 from mpecdemand.formulations.likelihood.terms import consumer_term, market_term, objective_scale
 from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
 from mpecdemand.formulations.mpec import gmm_moments
-from mpecdemand.formulations.starts import off_the_saddle
+from mpecdemand.formulations.starts import past_the_saddle
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.search import Search, rank
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,11 +106,19 @@ class CLEER(Likelihood):
             _require_finite(model, basis, "optimal instruments")
         else:
             basis = gmm.efficient_basis(model, model.xi(delta, beta))
-        moved = off_the_saddle(model, theta)
-        # The moments are on a new scale, so they start afresh.
-        arrays = {name: values for name, values in first.arrays.items() if name != "g"}
-        shared = replace(first, arrays=arrays | {"theta": moved.theta.start})
-        second = search.solve(self.declare(moved, observed, basis, delta).start_from(shared, multipliers=True))
+
+        def solve_from(theta: Array) -> Solution:
+            # The moments are on a new scale, so they start afresh.
+            arrays = {name: values for name, values in first.arrays.items() if name != "g"} | {"theta": theta}
+            moved = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+            program = self.declare(moved, observed, basis, delta)
+            return search.solve(program.start_from(replace(first, arrays=arrays), multipliers=True))
+
+        second = solve_from(theta)
+        if not observed.is_informative:
+            # The moments alone then choose theta, as in GMM.
+            starts = past_the_saddle(model, partial(product_moments, model, observed.shares, basis), second)
+            second = min([second, *map(solve_from, starts)], key=rank)
         return Fitted((first, second), second["beta"] if len(beta) else beta, basis, reach, efficient=not self.cheap)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpecdemand.algebra.program import Program
 from mpecdemand.errors import InputError, require_choice, require_count, require_probability, require_type
-from mpecdemand.formulations.base import Formulation
+from mpecdemand.formulations.base import Formulation, require_model
 from mpecdemand.formulations.flags import model_notes
 from mpecdemand.formulations.market_size.outside import End
 from mpecdemand.formulations.market_size.program import declare
@@ -96,6 +96,7 @@ class UnknownMarketSize(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the program of the least violation. A projection has the same inequalities, at a fixed level."""
+        require_model(model)
         return declare(inequalities_of(self, model))
 
     def estimate(self, model: Model, search: Search) -> MarketSizeResult:

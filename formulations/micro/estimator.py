@@ -18,17 +18,23 @@ from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, SolveError, listing, require_choice
 from mpecdemand.formulations import gmm
 from mpecdemand.formulations.accuracy import Check
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, starting_delta
+from mpecdemand.formulations.base import (
+    Formulation,
+    normalise_signs,
+    require_enough_moments,
+    require_model,
+    starting_delta,
+)
 from mpecdemand.formulations.likelihood.observations import all_choices
 from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
 from mpecdemand.formulations.micro.inference import Weights, check_integration, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
-from mpecdemand.formulations.micro.start import approach
+from mpecdemand.formulations.micro.start import approach, evaluate
 from mpecdemand.formulations.micro.variance import predict
 from mpecdemand.formulations.mpec import gmm_moments
-from mpecdemand.formulations.starts import best_solution, listed_step, off_the_saddle
+from mpecdemand.formulations.starts import best_solution, listed_step, second_step
 from mpecdemand.formulations.zeros import check_treatment, treat_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.search import Search
@@ -99,6 +105,7 @@ class MicroGMM(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the program of the first step."""
+        require_model(model)
         population, _ = self._prepare(model)
         return self.declare(population.model, population, self._first_weights(population))
 
@@ -117,7 +124,7 @@ class MicroGMM(Formulation):
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             weights = self._weights(population, basis, first["theta"], first["delta"])
             build = partial(self.declare, population=population, weights=weights)
-            steps.append(search.best(build, off_the_saddle(model, first["theta"])))
+            steps.append(second_step(search, build, model, first, partial(evaluate, population, weights)))
         end, listed = steps[-1].solution, listed_step(steps)
         fields = self._inference(population, weights, end, efficient)
         notes = (*notes, *listed.notes, *fields.pop("notes", ()))

@@ -33,11 +33,12 @@ def approach(model: Model, population: Population, weights: Weights) -> Start:
     """Move from the model's starting theta to about a standard error from a minimum."""
     known = np.array_equal(weights.at.theta, model.theta.start)
     delta = weights.at.delta if known else starting_delta(model, population.shares)
-    evaluate = partial(_evaluate, population, weights)
-    return descend(model, evaluate, evaluate(model.theta.start, delta), LEAST_GAIN, MOST_STEPS)
+    at = partial(evaluate, population, weights)
+    return descend(model, at, at(model.theta.start, delta), LEAST_GAIN, MOST_STEPS)
 
 
-def _evaluate(population: Population, weights: Weights, theta: Array, guess: Array) -> Start:
+def evaluate(population: Population, weights: Weights, theta: Array, guess: Array) -> Start:
+    """Invert the shares from `guess`, and return both kinds of moment at the best beta."""
     products = product_moments(population.model, population.shares, weights.basis, theta, guess)
     if np.isinf(products.objective):
         return Start(**vars(products), averages=population.observed)

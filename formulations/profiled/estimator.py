@@ -12,7 +12,7 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_count, require_probability
 from mpecdemand.formulations.accuracy import check_by_regression, errors_of_sets
-from mpecdemand.formulations.base import Formulation, normalise_signs
+from mpecdemand.formulations.base import Formulation, normalise_signs, require_model
 from mpecdemand.formulations.flags import model_notes
 from mpecdemand.formulations.profiled.confidence import Inversion
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
@@ -97,6 +97,7 @@ class ProfiledBounds(Formulation):
 
     def build(self, model: Model) -> Program:
         """Return the criterion's minimisation over every parameter. A test adds one restriction to it."""
+        require_model(model)
         return declare(model, self._moments(model))
 
     def estimate(self, model: Model, search: Search) -> SetResult:

@@ -15,6 +15,7 @@ from mpecdemand.model.model import Model
 from mpecdemand.results.fitted import FittedDemand
 
 STEP = 1e-5
+Z = float(ndtri(0.975))
 UNBOUNDED = (-np.inf, np.inf)
 
 
@@ -43,18 +44,35 @@ def normal_interval(demand: FittedDemand, covariance: Array) -> dict[str, float]
     # A sigma at zero is taken as known, as in the other standard errors. The price's own coefficient cannot be.
     if (moving & price_coefficients(model) & np.isnan(variances)).any():
         return {}
+    has_rho = model.nest_of is not None and bool(moving[-1])
+    # The elasticity grows as 1 / (1 - rho), so an upper bound that holds rho decides it.
+    if has_rho and np.isnan(variances[-1]) and model.theta.upper[-1] - demand.theta[-1] < 1e-3:
+        return {}
     if not (moving := moving & ~np.isnan(variances)).any():
         return {}
     if np.isinf(variances[moving]).any():
-        error = np.inf
-    else:
-        gradient = _gradient(demand, moving, np.sqrt(variances[moving]))
-        variance = gradient @ covariance[np.ix_(moving, moving)] @ gradient
-        if not variance >= 0:
-            return {}
-        error = float(np.sqrt(variance))
-    estimate, margin = mean_elasticity(demand), float(ndtri(0.975)) * error
-    return {"std_error": error, "lower": estimate - margin, "upper": estimate + margin}
+        return {"std_error": np.inf, "lower": -np.inf, "upper": np.inf}
+    gradient = _gradient(demand, moving, np.sqrt(variances[moving]))
+    with_parameters = gradient @ covariance[np.ix_(moving, moving)]
+    if not (variance := float(with_parameters @ gradient)) >= 0:
+        return {}
+    below, above = -Z * np.sqrt(variance), Z * np.sqrt(variance)
+    if has_rho and moving[-1]:
+        tau = 1 - demand.theta[-1]
+        below, above = _fieller(variance, with_parameters[-1] / tau, variances[-1] / tau**2)
+    estimate = mean_elasticity(demand)
+    return {"std_error": float(np.sqrt(variance)), "lower": float(estimate + below), "upper": float(estimate + above)}
+
+
+def _fieller(variance: float, covariance: float, rho_variance: float) -> tuple[float, float]:
+    """Return the distances to the ends of Fieller's interval for a ratio whose denominator is 1 - rho.
+
+    The last two arguments are the ratio's covariance with rho and the variance of rho, with rho in units of 1 - rho.
+    The distance d is accepted if d^2 <= Z^2 (variance + 2 d covariance + d^2 rho_variance).
+    """
+    roots = np.roots([1 - Z**2 * rho_variance, -2 * Z**2 * covariance, -(Z**2) * variance])
+    roots = roots[np.isreal(roots)].real
+    return float(roots[roots <= 0].max(initial=-np.inf)), float(roots[roots >= 0].min(initial=np.inf))
 
 
 def over_ranges(demand: FittedDemand, ranges: Array) -> tuple[tuple[float, float], bool]:

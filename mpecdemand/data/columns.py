@@ -109,6 +109,7 @@ def _computed(table: pd.DataFrame, text: str, formula: Expression, role: str) ->
             f"The {role} table has no column '{text}'. {suggestion(text, table.columns)} A formula can only be "
             "arithmetic on its columns, such as 'population / 4', with no commas in numbers."
         )
+    formula.refuse_caret(text)
     filled = formula.filled()
     columns = {name: _operand(table, name, name in filled, role) for name in sources}
     try:

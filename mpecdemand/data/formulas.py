@@ -8,6 +8,8 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
+from mpecdemand.errors import InputError
+
 FUNCTIONS = frozenset(
     {"C", "I", "Q", "Diff", "Helmert", "Poly", "Sum", "Treatment", "abs", "bool", "float", "int", "round", "str"}
     | {"bs", "cc", "cr", "cs", "center", "hashed", "lag", "poly", "scale", "standardize"}
@@ -74,6 +76,13 @@ class Expression:
             return isinstance(function, ast.Name) and function.id in FUNCTIONS
 
         return plain(self.tree)
+
+    def refuse_caret(self, text: str) -> None:
+        """Refuse ^ beside a number. In Python it is no power: 10^6 is 12."""
+        for node in ast.walk(self.tree):
+            is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+            if is_caret and any(isinstance(side, ast.Constant) for side in ast.iter_child_nodes(node)):
+                raise InputError(f"In '{text}', ^ is not a power. For a power, write ** in place of ^.")
 
     def evaluate(self, columns: dict[str, Any]) -> Any:
         """Compute it from these columns, by name. The caller checks `is_plain` first."""

@@ -52,10 +52,10 @@ def size_argument(size: Any, table: pd.DataFrame) -> str | float | None:
     if isinstance(size, str):
         if size in table.columns or not (written := numeral(size.strip())).is_number:
             return size
-        if written.point is None or written.unit or ("," in size and written.comma is not None):
+        if written.point is None or written.unit or (written.comma is not None and written.comma != written.point):
             raise InputError(
                 f"`size` is {size!r}, which could mean more than one number. Write the number of consumers with no "
-                "comma or unit, as in size=5000, or give a formula such as 'population / 4'."
+                "separator or unit, as in size=5000, or give a formula such as 'population / 4'."
             )
         size = float(written.point)
     if size is None:

@@ -21,6 +21,9 @@ def refuse_units(table: pd.DataFrame, role: str, ids: Sequence[str]) -> None:
     """Refuse a first row that has no number, and has words where the rows below it have numbers."""
     if len(table) < 3 or any(map(_is_number, table.iloc[0])):
         return
+    # An observation's id recurs, and a row of units has none.
+    if any((table[name].iloc[1:] == table[name].iloc[0]).any() for name in ids if name in table.columns):
+        return
     units = [
         f"{values.iloc[0]!r} in '{name}'"
         for name, values in table.head(SAMPLE_ROWS).items()

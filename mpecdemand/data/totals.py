@@ -132,6 +132,9 @@ def _proven(sums: Sums, labels: pd.DataFrame) -> Array:
         telling = at.to_numpy()[sums.terms[at] > 1]
         # Markets that repeat the same numbers, as in a made-up example, count once.
         evidence = digits[telling[np.unique(own[telling], return_index=True)[1]]].sum()
+        if len(telling) == 1 and isinstance(sums.of_row, slice):
+            # Among long-tailed sales, some one product is often near the sum of many others.
+            evidence -= np.log10(sums.terms[telling[0]])
         if len(at) > 0.75 * seen[family] and evidence + LABEL_DIGITS >= needed:
             row = at.iloc[0] if isinstance(sums.of_row, slice) else np.argmax(sums.of_row == at.iloc[0])
             if evidence >= needed or any(pd.isna(cell) or TOTAL.search(str(cell)) for cell in labels.iloc[row]):

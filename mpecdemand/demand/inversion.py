@@ -22,12 +22,14 @@ MOST_STEPS = 300
 class Inverse:
     """The mean utilities of a chunk that give the target log odds. `delta` is NaN in a market where none was found."""
 
-    def __init__(self, chunk: Chunk, theta: Array, log_odds: Array, start: Array | None = None) -> None:
+    def __init__(
+        self, chunk: Chunk, theta: Array, log_odds: Array, start: Array | None = None, most_steps: int = MOST_STEPS
+    ) -> None:
         self.chunk, self.theta = chunk, theta
         if start is not None:
-            self.delta, self.point = _newton(chunk, theta, log_odds, start, MOST_STEPS // 10)
+            self.delta, self.point = _newton(chunk, theta, log_odds, start, min(most_steps, MOST_STEPS // 10))
         if start is None or not np.isfinite(self.delta).all():
-            self.delta, self.point = _newton(chunk, theta, log_odds, _first_guess(chunk, theta, log_odds), MOST_STEPS)
+            self.delta, self.point = _newton(chunk, theta, log_odds, _first_guess(chunk, theta, log_odds), most_steps)
 
     @cached_property
     def jacobian(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.chunks import Chunk, make_chunks
-from mpecdemand.demand.inversion import Inverse
+from mpecdemand.demand.inversion import MOST_STEPS, Inverse
 from mpecdemand.demand.nested import choices
 from mpecdemand.errors import InputError
 from mpecdemand.model.draws import Draws
@@ -101,7 +101,9 @@ class DemandSystem:
         cell = np.unique(self.market_of * (self.nest_of.max() + 1) + self.nest_of, return_inverse=True)[1]
         return -np.log(shares.inside / np.bincount(cell, shares.inside)[cell])[:, None]
 
-    def invert(self, theta: Array, shares: Shares, start: Array | None = None) -> tuple[Array, Array]:
+    def invert(
+        self, theta: Array, shares: Shares, start: Array | None = None, *, most_steps: int = MOST_STEPS
+    ) -> tuple[Array, Array]:
         """Return the delta that gives these positive shares, and its derivative in theta. NaN marks a failure."""
         log_odds = self.log_odds(shares)
         if self.is_closed_form:
@@ -109,7 +111,8 @@ class DemandSystem:
             return log_odds + slopes @ theta, slopes
 
         def solve(chunk: Chunk) -> tuple[Array, Array]:
-            inverse = Inverse(chunk, theta, log_odds[chunk.rows], None if start is None else start[chunk.rows])
+            guess = None if start is None else start[chunk.rows]
+            inverse = Inverse(chunk, theta, log_odds[chunk.rows], guess, most_steps)
             return inverse.delta, inverse.jacobian
 
         solved = self.map(solve)

@@ -7,6 +7,9 @@ from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
 from mpecdemand.model.rank import TOLERANCE, first_dependent
 
+# Arbitrary values must not be those of a user's simulated regressor, so this is no seed that a person would choose.
+SEED = 0x5D1C_93A7_E42B_60F8
+
 
 def require_identified_theta(model: Model) -> None:
     """Refuse a free theta whose whole effect on xi can be undone by the fixed effects and the other parameters."""
@@ -46,7 +49,7 @@ def nest_shares_are_absorbed(model: Model) -> bool:
     """Say whether the effects and the regressors can fit anything that is constant within a nest in a market."""
     assert model.nest_of is not None
     cell = np.unique(model.data.market_of * (model.nest_of.max() + 1) + model.nest_of, return_inverse=True)[1]
-    arbitrary = np.random.default_rng(0).normal(size=cell.max() + 1)[cell]
+    arbitrary = np.random.default_rng(SEED).normal(size=cell.max() + 1)[cell]
     within, X = model.effects.absorb(arbitrary), _regressors(model)
     return bool(np.linalg.norm(within - X @ np.linalg.lstsq(X, within)[0]) < TOLERANCE * np.linalg.norm(arbitrary))
 
@@ -64,7 +67,7 @@ def _regressors(model: Model) -> Array:
 
 def _typical_slopes(model: Model) -> Array:
     """The derivative of delta in theta at an arbitrary point, where its rank is what it is almost everywhere."""
-    generator, tastes, data = np.random.default_rng(0), model.tastes, model.data
+    generator, tastes, data = np.random.default_rng(SEED), model.tastes, model.data
     usual = tastes.parameters()
     theta = usual.start + usual.scale * generator.uniform(0.2, 0.4, len(usual))
     # A characteristic far from zero, such as a year, would otherwise leave the outside good with no buyers.

@@ -141,6 +141,9 @@ def build_terms(terms: Sequence[Term], table: pd.DataFrame, role: str = "product
         values = np.array([_bare_values(text, table, role) for text in texts]).T
         names = tuple(INTERCEPT if text == "1" else text for text in texts)
         return Terms(names, values, texts, tuple(map(sources_of, terms)), ())
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            Expression(factor.expr).refuse_caret(factor.expr)
     implied = [ONE] if contrasts and ONE not in terms else []
     clean = _used_columns(terms, table, role)
     values, spec = _materialise(ModelSpec(formula=SimpleFormula([*implied, *terms], _ordering="none")), clean, role)

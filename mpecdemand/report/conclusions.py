@@ -7,6 +7,7 @@ import numpy as np
 from mpecdemand.comparison.columns import Column
 from mpecdemand.comparison.sheet import supported_numbers
 from mpecdemand.counterfactuals.mean_elasticity import price_coefficients
+from mpecdemand.model.model import Model
 from mpecdemand.results.outcome import ELASTICITY, Outcome
 from mpecdemand.results.sets import SetResult
 
@@ -71,10 +72,18 @@ def conclude(column: Column) -> Conclusion:
             "Do not rely on the intervals, which assume that the model is right. Drop doubtful instruments, or add "
             "fixed effects, characteristics or random coefficients, and fit again."
         )
+    elif tone == "good" and sign != "absent" and not _price_is_endogenous(result.model):
+        tone, headline = "noted", f"{headline} The price was taken to be exogenous."
+        remedy = "If prices respond to demand, their effect is understated. Instrument the price, and compare."
     elif notes and tone == "good":
         tone, remedy = "noted", f"Read the notes below first. {remedy}"
     answers = [("Converged", "Yes."), ("Test of the model", test), ("Price effect", effect), ("What next", remedy)]
     return Conclusion(column.label, tone, headline, answers, notes)
+
+
+def _price_is_endogenous(model: Model) -> bool:
+    price = model.data.names.price
+    return price in model.endogenous_columns or bool((model.endogenous & model.linear.using(price)).any())
 
 
 def _specification(column: Column, result: Outcome) -> tuple[bool, str]:
