@@ -80,7 +80,7 @@ def check_shares(
             raise InputError("the agents' own nodes are not standard normal")
         with np.errstate(all="ignore"):
             # To first order, this is the same as inverting under the finer rule, and it is far cheaper.
-            change = delta - model.demand.invert(theta, finer.model.demand.shares(theta, delta), start=delta)[0]
+            change = -model.demand.step_towards(finer.model.demand.shares(theta, delta), theta, delta)
         if not np.isfinite(change).all():
             raise InputError("those of a finer rule cannot be inverted")
     except InputError as reason:
@@ -96,7 +96,7 @@ def check_by_regression(model: Model, beta: Array, theta: Array, delta: Array, e
     if not model.tastes.dimensions or not np.isfinite(np.concatenate([beta, theta, delta])).all():
         return Check()
     with np.errstate(all="ignore"):
-        slopes = model.demand.invert(theta, model.demand.shares(theta, delta), start=delta)[1]
+        slopes = model.demand.slopes(theta, delta)
     if not np.isfinite(slopes).all():
         return Check(((LABEL, "not made for the market shares: they cannot be inverted here"),))
     parameters = model.parameters

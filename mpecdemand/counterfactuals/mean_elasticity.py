@@ -125,7 +125,7 @@ def _gradient(demand: FittedDemand, moving: Array, errors: Array) -> Array:
     model, system, betas = demand.model, demand.model.demand, len(demand.beta)
     tangent = np.zeros((len(demand.delta), len(demand.theta)))
     if moving[betas:].any():
-        tangent = system.invert(demand.theta, system.shares(demand.theta, demand.delta), start=demand.delta)[1]
+        tangent = system.slopes(demand.theta, demand.delta)
 
     def moved(step: Array) -> float:
         beta, theta = np.split(step, [betas])

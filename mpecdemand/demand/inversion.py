@@ -34,8 +34,7 @@ class Inverse:
     @cached_property
     def jacobian(self) -> Array:
         """The derivatives of delta in theta, (M, J, parameters)."""
-        by_delta, by_theta = _odds_jacobian(self.point)
-        return -_solve(by_delta, by_theta)
+        return slopes_at(self.point)
 
     def hessian(self, multipliers: Array) -> Array:
         """Return the sum over rows of multiplier times the Hessian of delta in theta."""
@@ -44,6 +43,18 @@ class Inverse:
         identity = np.broadcast_to(np.eye(len(self.theta)), (len(adjoint), len(self.theta), len(self.theta)))
         tangent = np.concatenate([self.jacobian, identity], axis=1)
         return (tangent.mT @ curvature @ tangent).sum(axis=0)
+
+
+def slopes_at(point: Logit) -> Array:
+    """Return the derivatives of delta in theta that keep a point's shares, (M, J, parameters)."""
+    by_delta, by_theta = _odds_jacobian(point)
+    return -_solve(by_delta, by_theta)
+
+
+def step_towards(point: Logit, log_odds: Array) -> Array:
+    """Return Newton's step in delta from a point towards these log odds, (M, J)."""
+    by_delta, residual = point.delta_jacobian(), log_odds - point.log_shares[:, :-1] + point.log_shares[:, -1:]
+    return _solve(by_delta[:, :-1] - by_delta[:, -1:], residual[..., None])[..., 0]
 
 
 def _first_guess(chunk: Chunk, theta: Array, log_odds: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.chunks import Chunk, make_chunks
-from mpecdemand.demand.inversion import MOST_STEPS, Inverse
+from mpecdemand.demand.inversion import MOST_STEPS, Inverse, slopes_at, step_towards
 from mpecdemand.demand.nested import choices
 from mpecdemand.errors import InputError
 from mpecdemand.model.draws import Draws
@@ -100,6 +100,18 @@ class DemandSystem:
             return np.empty((len(self.market_of), 0))
         cell = np.unique(self.market_of * (self.nest_of.max() + 1) + self.nest_of, return_inverse=True)[1]
         return -np.log(shares.inside / np.bincount(cell, shares.inside)[cell])[:, None]
+
+    def slopes(self, theta: Array, delta: Array) -> Array:
+        """Return the derivative of delta in theta that keeps the shares as they are at this point."""
+        if self.is_closed_form:
+            return self.closed_form_slopes(self.shares(theta, delta))
+        return self.by_row(self.map(lambda chunk: slopes_at(choices(chunk, theta, delta[chunk.rows]))))
+
+    def step_towards(self, shares: Shares, theta: Array, delta: Array) -> Array:
+        """Return the change in delta that gives these shares, to first order."""
+        log_odds = self.log_odds(shares)
+        steps = self.map(lambda chunk: step_towards(choices(chunk, theta, delta[chunk.rows]), log_odds[chunk.rows]))
+        return self.by_row(steps)
 
     def invert(
         self, theta: Array, shares: Shares, start: Array | None = None, *, most_steps: int = MOST_STEPS

@@ -40,7 +40,7 @@ def optimal_instruments(result: Result, *, expected: Mapping[str, Any] | None = 
     delta = delta - model.xi(delta, beta) + (linear - model.linear.values) @ beta
     tastes = replace(model.tastes, characteristics=replace(model.tastes.characteristics, values=characteristics))
     demand = DemandSystem(model.data.market_of, tastes, model.draws, model.nest_of)
-    slopes = demand.invert(theta, demand.shares(theta, delta), start=delta)[1]
+    slopes = demand.slopes(theta, delta)
     if not np.isfinite(slopes).all():
         raise SolveError("The shares at xi = 0 cannot be inverted. Check the estimates and the expected values.")
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpecdemand.arrays import Array
+from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
 from mpecdemand.model.rank import TOLERANCE, first_dependent
@@ -68,6 +69,10 @@ def _regressors(model: Model) -> Array:
 def _typical_slopes(model: Model) -> Array:
     """The derivative of delta in theta at an arbitrary point, where its rank is what it is almost everywhere."""
     generator, tastes, data = np.random.default_rng(SEED), model.tastes, model.data
+    delta = generator.normal(size=len(data)) - np.log(data.product_counts)[data.market_of]
+    if model.demand.is_closed_form:
+        # Only the shares within nests count, so these need not sum to one.
+        return model.demand.closed_form_slopes(Shares(np.exp(delta), np.ones(len(data.markets))))
     usual = tastes.parameters()
     theta = usual.start + usual.scale * generator.uniform(0.2, 0.4, len(usual))
     # A characteristic far from zero, such as a year, would otherwise leave the outside good with no buyers.
@@ -75,6 +80,5 @@ def _typical_slopes(model: Model) -> Array:
     shrink = np.where((tastes.signs == 0) & (np.ptp(x, axis=0) > 0), x.std(axis=0) / np.sqrt((x**2).mean(axis=0)), 1)
     theta = np.append(theta * shrink[tastes.characteristic_of], [] if model.nest_of is None else [0.5])
     theta = np.where(model.theta.free, theta, model.theta.start)
-    delta = generator.normal(size=len(data)) - np.log(data.product_counts)[data.market_of]
     with np.errstate(all="ignore"):
-        return model.demand.invert(theta, model.demand.shares(theta, delta), start=delta)[1]
+        return model.demand.slopes(theta, delta)
