@@ -1,8 +1,10 @@
 """Files of earlier releases. If one fails, record the change in mpecdemand/storage/changes.py: never rewrite a file."""
 
+import dataclasses
 import json
 import runpy
-from functools import cache
+from functools import cache, cached_property
+from importlib import import_module
 from pathlib import Path
 
 import markets
@@ -12,7 +14,9 @@ from numpy.testing import assert_allclose
 
 import mpecdemand as md
 from mpecdemand.results.outcome import Outcome
-from mpecdemand.storage.classes import state_of
+from mpecdemand.storage.changes import NewerFileError
+from mpecdemand.storage.classes import MODULE_OF, lineage, restore, saved_fields, state_of
+from mpecdemand.storage.table import SAVED
 
 FOLDER = Path(__file__).parent / "saved" / "v1"
 SCRIPT = runpy.run_path(str(FOLDER / "write.py"))
@@ -49,8 +53,31 @@ def test_every_class_of_result_has_a_file():
 
 def test_an_old_model_has_every_attribute_of_a_new_one():
     old, new = saved("mpec").model, markets.model(markets.products())
-    assert [name for name in state_of(new) if not hasattr(old, name)] == []
-    assert [name for name in state_of(new.data) if not hasattr(old.data, name)] == []
+    for before, now in (old, new), (old.data, new.data):
+        stored = [name for name in vars(now) if not isinstance(getattr(type(now), name, None), cached_property)]
+        assert [name for name in stored if not hasattr(before, name)] == []
+
+
+def test_the_table_lists_each_class_once_with_the_fields_that_it_has():
+    assert len(MODULE_OF) == len(SAVED)
+    for name, module in MODULE_OF.items():
+        kind = getattr(import_module(module), name)
+        assert kind.__module__ == module
+        if kind not in (md.Model, md.Data):
+            assert sorted(saved_fields(kind)) == sorted(field.name for field in dataclasses.fields(kind)), name
+
+
+def test_every_public_dataclass_is_in_the_table():
+    public = [getattr(module, name) for module in (md, import_module("mpecdemand.designs")) for name in module.__all__]
+    assert {kind.__name__ for kind in public if dataclasses.is_dataclass(kind)} <= set(MODULE_OF)
+
+
+@pytest.mark.parametrize("change", [lambda fields: fields.update(nests_of=None), lambda fields: fields.pop("nest_of")])
+def test_a_model_with_other_attributes_does_not_load_silently(change):
+    fields = state_of(saved("mpec").model)
+    change(fields)
+    with pytest.raises((NewerFileError, ValueError), match="nests?_of"):
+        restore(lineage(md.Model), fields)
 
 
 @pytest.mark.parametrize("name", ["mpec", "ezmpec", "bounds", "bounds_probit", "cleer", "micro_gmm"])

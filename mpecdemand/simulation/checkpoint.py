@@ -1,8 +1,12 @@
 """A file of finished replications: one line of JSON for the experiment, then one for each replication."""
 
 import dataclasses
+import hashlib
 import json
 import os
+from functools import cache
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +14,13 @@ import numpy as np
 
 from mpecdemand import __version__
 from mpecdemand.errors import InputError
-from mpecdemand.simulation.description import describe
+from mpecdemand.simulation.description import describe, without_code
 from mpecdemand.simulation.experiment import Experiment, Record, signature
 
 FORMAT = "mpecdemand Monte Carlo checkpoint 1"
 REMEDY = "Give another `checkpoint`, or delete this one to start again."
+# Two releases agree if their numbers differ by less than this, which is about the precision of an end of a set.
+TOLERANCE = 1e-3
 
 
 class Checkpoint:
@@ -22,8 +28,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], experiment: Experiment) -> None:
         self.path, self.experiment = Path(path), experiment
-        settings = {field.name: describe(getattr(experiment, field.name)) for field in dataclasses.fields(experiment)}
-        self.header = {"format": FORMAT, "version": __version__} | settings
+        self.settings = {field.name: getattr(experiment, field.name) for field in dataclasses.fields(experiment)}
 
     def resume(self) -> dict[int, Record]:
         """Return the saved records by replication, starting the file if there is none."""
@@ -37,10 +42,15 @@ class Checkpoint:
             raise InputError(
                 f"Cannot use {self.path} as a checkpoint: {error.strerror}. Name a writable file."
             ) from error
-        self._require_same_experiment(_parsed(first))
-        records = {record["replication"]: record for record in map(_parsed, lines) if "replication" in record}
+        header, entries = _parsed(first), [_parsed(line) for line in lines]
+        is_known_release = release() in [entry.get("release") for entry in (header, *entries)]
+        self._require_same_experiment(header)
+        records = {entry["replication"]: entry for entry in entries if "replication" in entry}
         if records:
             self._require_same_samples(records[min(records)])
+        if records and not is_known_release:
+            self._require_same_results(records)
+            self.add({"release": release()})
         return records
 
     def add(self, record: Record) -> None:
@@ -49,24 +59,60 @@ class Checkpoint:
 
     def _create(self) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
+        header = {"format": FORMAT, "version": __version__, "release": release()}
+        header |= {name: describe(value) for name, value in self.settings.items()}
         draft = self.path.with_name(f".{self.path.name}.{os.getpid()}")
-        _write(draft, "wb", json.dumps(self.header))
+        _write(draft, "wb", json.dumps(header))
         draft.replace(self.path)
 
     def _require_same_experiment(self, saved: Record) -> None:
         if saved.get("format") != FORMAT:
             raise InputError(f"{self.path} is not a checkpoint that this version can read. Name another file.")
-        for name, value in self.header.items():
-            if saved.get(name) != value:
+        for name, value in self.settings.items():
+            before, now = str(saved.get(name)), describe(value)
+            if saved.get("release") != release():
+                before, now = without_code(before), without_code(describe(value, earlier=before))
+            if before != now:
                 raise InputError(
-                    f"{self.path} belongs to another experiment: it has {name} = {saved.get(name)}, and this one has "
-                    f"{value}. {REMEDY}"
+                    f"{self.path} belongs to another experiment: it has {name} = {before}, and this one has {now}. "
+                    f"{REMEDY}"
                 )
 
     def _require_same_samples(self, saved: Record) -> None:
         """Settings do not show an edit to a design's code, but its samples do."""
         if not np.allclose(signature(self.experiment.sample(saved["replication"])), saved["signature"], 1e-7, 0):
             raise InputError(f"{self.path} belongs to another experiment: the design now draws other samples. {REMEDY}")
+
+    def _require_same_results(self, records: dict[int, Record]) -> None:
+        """Run one replication again: the first of those in which the most estimators gave an answer."""
+        number = max(sorted(records), key=lambda number: len(_numbers(records[number])))
+        before, now = _numbers(records[number]), _numbers(self.experiment.run(number))
+        for name, value in before.items():
+            if name not in now or not np.isclose(now[name], value, TOLERANCE, 1e-3 * TOLERANCE, equal_nan=True):
+                raise InputError(
+                    f"{self.path} was written by a release that gives other results: in replication {number}, {name} "
+                    f"was {value:.6g}, and is now {now.get(name, np.nan):.6g}. {REMEDY}"
+                )
+
+
+@cache
+def release() -> str:
+    """Return a digest of the package's source. Different releases can have the same version number."""
+    return hashlib.sha256(_source(files("mpecdemand"))).hexdigest()[:12]
+
+
+def _source(folder: Traversable) -> bytes:
+    entries = sorted(folder.iterdir(), key=lambda entry: entry.name)
+    return b"".join(_source(e) if e.is_dir() else e.read_bytes() for e in entries if e.is_dir() or e.name[-3:] == ".py")
+
+
+def _numbers(record: Record) -> dict[str, float]:
+    """Return every number that a replication recorded, under a name that a message can use."""
+    numbers = {f"the measure '{name}'": value for name, value in record["measures"].items()}
+    for label, fit in record["fits"].items():
+        for quantity, columns in fit.get("quantities", {}).items():
+            numbers |= {f"the {column} of {quantity} by '{label}'": value for column, value in columns.items()}
+    return numbers
 
 
 def _write(path: Path, mode: str, text: str) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 import dis
 import hashlib
+import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -12,11 +13,14 @@ import numpy as np
 import pandas as pd
 
 
-def describe(value: Any, within: tuple[int, ...] = ()) -> str:
-    """Return a value's settings in full. Unlike `repr`, this shows no address and abbreviates no array."""
+def describe(value: Any, within: tuple[int, ...] = (), earlier: str | None = None) -> str:
+    """Return a value's settings in full. Unlike `repr`, this shows no address and abbreviates no array.
+
+    Given an `earlier` release's description, arguments that it did not have are left out if they are at their defaults.
+    """
     if id(value) in within:
         return "..."
-    part = partial(describe, within=(*within, id(value)))
+    part = partial(describe, within=(*within, id(value)), earlier=earlier)
     match value:
         case np.generic():
             return repr(value.item())
@@ -42,11 +46,32 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> str:
             return part([value.co_code, value.co_consts, value.co_names])
     if dataclasses.is_dataclass(value):
         settings = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        for field in dataclasses.fields(value) if earlier is not None else ():
+            if _is_new(type(value), field.name, str(earlier)) and part(settings[field.name]) == part(field.default):
+                del settings[field.name]
     elif type(value).__repr__ is object.__repr__:
         settings = getattr(value, "__dict__", {})
     else:
         return repr(value).split(" at 0x")[0]
     return f"{type(value).__name__}({', '.join(f'{name}={part(item)}' for name, item in settings.items())})"
+
+
+def without_code(description: str) -> str:
+    """Remove the digests of functions, since those of the package's own change from one release to the next."""
+    return re.sub(r"(?<!\barray)(?<!\btable)\([0-9a-f]{12}\)", "(...)", description)
+
+
+def _is_new(kind: type, argument: str, earlier: str) -> bool:
+    """Say whether an earlier description of this class lacks the argument. Other objects may be nested in it."""
+    if (found := re.search(rf"\b{kind.__name__}\(", earlier)) is None:
+        return False
+    depth, own = 1, ""
+    for character in earlier[found.end() :]:
+        depth += (character == "(") - (character == ")")
+        if not depth:
+            break
+        own += character if depth == 1 else ""
+    return re.search(rf"\b{argument}=", own) is None
 
 
 def _behaviour(function: FunctionType) -> list[Any]:

@@ -1,7 +1,7 @@
 """How the classes have changed since files were first written. What users saved opens in every later release.
 
-A class that moves to another module needs nothing here, and nor does a new field with a default. Record anything
-else: the files in tests/saved fail to open until you do.
+A class that moves to another module, or a new field with a default, needs only its line in `table`. Record anything
+else here: the files in tests/saved fail to open until you do.
 """
 
 from collections.abc import Callable

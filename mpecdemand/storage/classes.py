@@ -2,31 +2,29 @@
 
 import importlib
 import inspect
-import pkgutil
-import re
 import sys
-from collections.abc import Iterator
 from dataclasses import MISSING, fields, is_dataclass
-from functools import cache, cached_property
-from types import ModuleType
 from typing import Any
 
-import mpecdemand
-from mpecdemand.data import Data
 from mpecdemand.model.model import Model
 from mpecdemand.results.caveats import warn
 from mpecdemand.results.outcome import Outcome
 from mpecdemand.storage.changes import RENAMED, UPGRADES, NewerFileError
+from mpecdemand.storage.table import SAVED
 
-# What `Model._prepare` computes again.
-DERIVED = ("clusters", "demand", "absorbed_linear", "_absorbed_instruments")
-# These use results, and define no part of one, so the search for a class that has moved passes them by.
-FRONT_ENDS = ("mpecdemand.cli", "mpecdemand.replications", "mpecdemand.report")
+MODULE_OF = {name: module for module, _, name in (path.rpartition(".") for path in SAVED)}
 
 
 def can_save(kind: type) -> bool:
-    """Say whether this is the model, the data, one of the package's dataclasses, or anyone's class of results."""
-    return kind in (Model, Data) or (is_dataclass(kind) and (_is_ours(kind.__module__) or issubclass(kind, Outcome)))
+    """Say whether this class is in the table, or is anyone's class of results."""
+    return _path(kind) in SAVED or (is_dataclass(kind) and issubclass(kind, Outcome))
+
+
+def saved_fields(kind: type) -> list[str]:
+    """Return the fields that the table gives a class and its bases. A user's class of results adds its own."""
+    if _path(kind) not in SAVED:
+        return [field.name for field in fields(kind)]
+    return [name for base in reversed(kind.__mro__) for name in SAVED.get(_path(base), "").split()]
 
 
 def lineage(kind: type) -> list[list[str]]:
@@ -37,13 +35,7 @@ def lineage(kind: type) -> list[list[str]]:
 
 def state_of(value: Any) -> dict[str, Any]:
     """Return an object's fields, without what can be computed again."""
-    if is_dataclass(value):
-        return {field.name: getattr(value, field.name) for field in fields(value)}
-    return {
-        name: part
-        for name, part in vars(value).items()
-        if name not in DERIVED and not isinstance(getattr(type(value), name, None), cached_property)
-    }
+    return {name: getattr(value, name) for name in saved_fields(type(value))}
 
 
 def restore(names: list[list[str]], state: dict[str, Any]) -> Any:
@@ -53,7 +45,7 @@ def restore(names: list[list[str]], state: dict[str, Any]) -> Any:
         if base.__name__ in UPGRADES and _is_ours(base.__module__):
             UPGRADES[base.__name__](state)
     value: Any = object.__new__(kind)
-    for name, part in (_completed(kind, state, exact) if is_dataclass(kind) else state).items():
+    for name, part in _completed(kind, state, exact).items():
         object.__setattr__(value, name, part)
     if kind is Model:
         value.arguments = _all_arguments(value.arguments)
@@ -63,15 +55,21 @@ def restore(names: list[list[str]], state: dict[str, Any]) -> Any:
 
 def _completed(kind: Any, state: dict[str, Any], exact: bool) -> dict[str, Any]:
     """Give new fields their defaults. An unknown field may change what the others mean, so it is never ignored."""
-    declared = {field.name: field for field in fields(kind)}
-    if exact and (unknown := sorted(state.keys() - declared.keys())):
+    names, completed = saved_fields(kind), {}
+    if exact and (unknown := sorted(state.keys() - set(names))):
         raise NewerFileError(f"the field '{unknown[0]}' of {kind.__name__}")
-    for name, field in declared.items():
-        if name not in state:
-            if field.default is MISSING and field.default_factory is MISSING:
-                raise ValueError(f"{kind.__name__} lacks its field '{name}'")
-            state[name] = field.default if field.default_factory is MISSING else field.default_factory()
-    return {name: state[name] for name in declared}
+    declared = {field.name: field for field in fields(kind)} if is_dataclass(kind) else {}
+    for name in names:
+        field = declared.get(name)
+        if name in state:
+            completed[name] = state[name]
+        elif field is not None and field.default_factory is not MISSING:
+            completed[name] = field.default_factory()
+        elif field is not None and field.default is not MISSING:
+            completed[name] = field.default
+        else:
+            raise ValueError(f"{kind.__name__} lacks its field '{name}'")
+    return completed
 
 
 def _all_arguments(saved: dict[str, Any]) -> dict[str, Any]:
@@ -85,7 +83,7 @@ def _all_arguments(saved: dict[str, Any]) -> dict[str, Any]:
 def _find(names: list[list[str]]) -> tuple[type, bool]:
     """Return the first class of a lineage that is at hand, and whether it is the object's own."""
     for place, (module, name) in enumerate(names):
-        if (kind := _our_class(module, RENAMED.get(name, name)) if _is_ours(module) else _users(module, name)) is None:
+        if (kind := _our_class(RENAMED.get(name, name)) if _is_ours(module) else _users(module, name)) is None:
             continue
         if place:
             warn(
@@ -98,41 +96,17 @@ def _find(names: list[list[str]]) -> tuple[type, bool]:
 
 def _users(module: str, name: str) -> type | None:
     """A user's module is never imported on a file's word."""
-    kind = _defined_in(sys.modules.get(module), name)
-    return kind if kind is not None and issubclass(kind, Outcome) else None
+    kind = vars(sys.modules[module]).get(name) if sys.modules.get(module) else None
+    return kind if isinstance(kind, type) and is_dataclass(kind) and issubclass(kind, Outcome) else None
 
 
-def _our_class(module: str, name: str) -> type | None:
-    """The saved module is only a hint: a class that has moved is found by its name."""
-    if (kind := _defined_in(_imported(module), name)) is not None:
-        return kind
-    found = {_defined_in(candidate, name) for candidate in _all_modules()} - {None}
-    return found.pop() if len(found) == 1 else None
-
-
-def _defined_in(module: ModuleType | None, name: str) -> type | None:
-    kind = None if module is None else vars(module).get(name)
-    return kind if isinstance(kind, type) and can_save(kind) else None
+def _our_class(name: str) -> type | None:
+    return getattr(importlib.import_module(MODULE_OF[name]), name) if name in MODULE_OF else None
 
 
 def _is_ours(module: str) -> bool:
-    return re.fullmatch(r"mpecdemand(\.[a-z]\w*)+", module) is not None
+    return module.startswith("mpecdemand.")
 
 
-def _imported(module: str) -> ModuleType | None:
-    try:
-        return importlib.import_module(module)
-    except ImportError:  # It has gone, or needs an extra.
-        return None
-
-
-@cache
-def _all_modules() -> list[ModuleType]:
-    return list(_modules_under(mpecdemand))
-
-
-def _modules_under(package: ModuleType) -> Iterator[ModuleType]:
-    for entry in pkgutil.iter_modules(getattr(package, "__path__", []), f"{package.__name__}."):
-        if _is_ours(entry.name) and entry.name not in FRONT_ENDS and (module := _imported(entry.name)) is not None:
-            yield module
-            yield from _modules_under(module)
+def _path(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"
