@@ -9,26 +9,27 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, require_choice
-from mpecdemand.formulations import gmm
-from mpecdemand.formulations.accuracy import Check, check_shares, step_of_moments
-from mpecdemand.formulations.base import (
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.accuracy import Check, check_shares, step_of_moments
+from mpecdemand.formulations.common.base import (
     Formulation,
-    normalise_signs,
     require_enough_moments,
     require_model,
     starting_delta,
 )
-from mpecdemand.formulations.gauss_newton import product_moments
-from mpecdemand.formulations.starts import best_solution, listed_step, second_step
-from mpecdemand.formulations.zeros import PositiveShares, check_treatment, treat_zeros
+from mpecdemand.formulations.common.gauss_newton import product_moments
+from mpecdemand.formulations.common.gmm import gmm_moments
+from mpecdemand.formulations.common.search import Best, Search
+from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
+from mpecdemand.formulations.common.zeros import PositiveShares, check_treatment, treat_zeros
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.result import Result
-from mpecdemand.search import Best, Search
+from mpecdemand.runtime.arrays import Array
 
 VARIATIONS = ("shares", "variable", "moments", "concentrate")
 MOST_INLINE_ROWS = 5_000
@@ -73,7 +74,7 @@ class GMM(Formulation):
 
     def _report(self, sample: PositiveShares, steps: list[Best], basis: Array, efficient: bool) -> Result:
         model, solution, listed = sample.model, steps[-1].solution, listed_step(steps)
-        beta, theta = solution["beta"], normalise_signs(model, solution["theta"])
+        beta, theta = solution["beta"], ParameterSpace(model).positive(solution["theta"])
         delta, slopes = model.demand.invert(theta, sample.shares, start=solution["delta"])
         inference, check = gmm.infer(model, basis, beta, theta, model.xi(delta, beta), slopes, efficient), Check()
         if not solution.converged:
@@ -233,23 +234,3 @@ def _delta_by_xi(program: Program, model: Model, basis: Array, start: Array) -> 
     beta = program.parameters("beta", model.beta, start=beta_start)
     xi = program.variables("xi", rows, start=start - X @ beta_start)
     return program.define("delta", program.times("X", X, beta) + xi, rows)
-
-
-def gmm_moments(
-    program: Program, model: Model, delta: ca.MX, basis: Array, start: Array, *, concentrate: bool = True
-) -> tuple[ca.MX, Array]:
-    """Add `beta` to a program. Return the moments Z'(delta - X beta), and their value when delta is `start`.
-
-    An unrestricted beta can be concentrated out: the moments that it would set to zero are left out of Z.
-    """
-    ZX = basis.T @ model.linear.values
-    if not concentrate or model.beta.restricted.any() or not len(model.theta):
-        beta_start = model.fit_beta(start, basis)
-        beta = program.parameters("beta", model.beta, start=beta_start)
-        moments = program.times("Z'", basis.T, delta) - program.times("Z'X", ZX, beta)
-        return moments, basis.T @ start - ZX @ beta_start
-    rotation, triangle = np.linalg.qr(ZX, mode="complete")
-    fitted, unfitted = np.hsplit(basis @ rotation, [len(model.beta)])
-    estimator = np.linalg.solve(triangle[: len(model.beta)], fitted.T)
-    program.concentrate("beta", "B", estimator, delta, model.beta.names)
-    return program.times("Z'", unfitted.T, delta), unfitted.T @ start

@@ -7,63 +7,74 @@ __version__ = "0.1.0"
 
 # Each name is imported on first use, so that importing the package and asking for help take no time.
 _HOMES = {
+    "Atom": "algebra.atom",
     "Bounds": "formulations.bounds",
     "CLEER": "formulations.likelihood",
     "Casadi": "solvers.casadi",
-    "Comparison": "comparison",
+    "Comparison": "reporting.comparison",
     "CyIpopt": "solvers.cyipopt",
     "Data": "data",
     "EZMPEC": "formulations.ezmpec",
     "File": "data",
-    "Formulation": "formulations.base",
-    "Halton": "model.integration",
+    "Formulation": "formulations.common.base",
+    "Halton": "demand.integration",
     "InputError": "errors",
     "Ipopt": "solvers.ipopt",
+    "Iterate": "algebra.solution",
     "MDLE": "formulations.likelihood",
     "MPEC": "formulations.mpec",
     "MicroGMM": "formulations.micro",
     "MicroMoment": "formulations.micro",
     "MixedLogit": "formulations.likelihood",
     "Model": "model.model",
-    "MonteCarlo": "model.integration",
+    "MonteCarlo": "demand.integration",
+    "NLP": "algebra.compiler",
     "NestedFixedPoint": "formulations.mpec",
     "ProfiledBounds": "formulations.profiled",
-    "Program": "algebra.program",
+    "Program": "model.program",
     "Pyomo": "solvers.pyomo",
-    "Quadrature": "model.integration",
+    "Quadrature": "demand.integration",
     "Result": "results.result",
-    "ResultWarning": "results.caveats",
+    "ResultWarning": "errors",
+    "Search": "formulations.common.search",
     "SetResult": "results.sets",
     "ShareConstrained": "formulations.likelihood",
-    "Sobol": "model.integration",
+    "Sobol": "demand.integration",
+    "Solution": "algebra.solution",
     "SolveError": "errors",
     "Solver": "solvers.base",
     "UnknownMarketSize": "formulations.market_size",
     "blp_instruments": "instruments.builders",
-    "compare": "comparison",
-    "diagnose_zeros": "diagnostics.zeros",
+    "compare": "reporting.comparison",
+    "diagnose_zeros": "reporting.zeros",
     "differentiation_instruments": "instruments.builders",
     "fit": "estimation",
-    "load": "storage",
+    "load": "results.storage",
     "monte_carlo": "simulation",
-    "nonparametric_bounds": "nonparametric",
-    "optimal_instruments": "instruments.optimal",
+    "nonparametric_bounds": "formulations.nonparametric",
+    "optimal_instruments": "results.optimal_instruments",
 }
 
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from mpecdemand.algebra.program import Program as Program
-    from mpecdemand.comparison import Comparison as Comparison
-    from mpecdemand.comparison import compare as compare
+    from mpecdemand.algebra.atom import Atom as Atom
+    from mpecdemand.algebra.compiler import NLP as NLP
+    from mpecdemand.algebra.solution import Iterate as Iterate
+    from mpecdemand.algebra.solution import Solution as Solution
     from mpecdemand.data import Data as Data
     from mpecdemand.data import File as File
-    from mpecdemand.diagnostics.zeros import diagnose_zeros as diagnose_zeros
+    from mpecdemand.demand.integration import Halton as Halton
+    from mpecdemand.demand.integration import MonteCarlo as MonteCarlo
+    from mpecdemand.demand.integration import Quadrature as Quadrature
+    from mpecdemand.demand.integration import Sobol as Sobol
     from mpecdemand.errors import InputError as InputError
+    from mpecdemand.errors import ResultWarning as ResultWarning
     from mpecdemand.errors import SolveError as SolveError
     from mpecdemand.estimation import fit as fit
-    from mpecdemand.formulations.base import Formulation as Formulation
     from mpecdemand.formulations.bounds import Bounds as Bounds
+    from mpecdemand.formulations.common.base import Formulation as Formulation
+    from mpecdemand.formulations.common.search import Search as Search
     from mpecdemand.formulations.ezmpec import EZMPEC as EZMPEC
     from mpecdemand.formulations.likelihood import CLEER as CLEER
     from mpecdemand.formulations.likelihood import MDLE as MDLE
@@ -74,26 +85,25 @@ if TYPE_CHECKING:
     from mpecdemand.formulations.micro import MicroMoment as MicroMoment
     from mpecdemand.formulations.mpec import MPEC as MPEC
     from mpecdemand.formulations.mpec import NestedFixedPoint as NestedFixedPoint
+    from mpecdemand.formulations.nonparametric import nonparametric_bounds as nonparametric_bounds
     from mpecdemand.formulations.profiled import ProfiledBounds as ProfiledBounds
     from mpecdemand.instruments.builders import blp_instruments as blp_instruments
     from mpecdemand.instruments.builders import differentiation_instruments as differentiation_instruments
-    from mpecdemand.instruments.optimal import optimal_instruments as optimal_instruments
-    from mpecdemand.model.integration import Halton as Halton
-    from mpecdemand.model.integration import MonteCarlo as MonteCarlo
-    from mpecdemand.model.integration import Quadrature as Quadrature
-    from mpecdemand.model.integration import Sobol as Sobol
     from mpecdemand.model.model import Model as Model
-    from mpecdemand.nonparametric import nonparametric_bounds as nonparametric_bounds
-    from mpecdemand.results.caveats import ResultWarning as ResultWarning
+    from mpecdemand.model.program import Program as Program
+    from mpecdemand.reporting.comparison import Comparison as Comparison
+    from mpecdemand.reporting.comparison import compare as compare
+    from mpecdemand.reporting.zeros import diagnose_zeros as diagnose_zeros
+    from mpecdemand.results.optimal_instruments import optimal_instruments as optimal_instruments
     from mpecdemand.results.result import Result as Result
     from mpecdemand.results.sets import SetResult as SetResult
+    from mpecdemand.results.storage import load as load
     from mpecdemand.simulation import monte_carlo as monte_carlo
     from mpecdemand.solvers.base import Solver as Solver
     from mpecdemand.solvers.casadi import Casadi as Casadi
     from mpecdemand.solvers.cyipopt import CyIpopt as CyIpopt
     from mpecdemand.solvers.ipopt import Ipopt as Ipopt
     from mpecdemand.solvers.pyomo import Pyomo as Pyomo
-    from mpecdemand.storage import load as load
 else:
 
     def __getattr__(name: str) -> Any:

@@ -1,8 +1,12 @@
-"""The package's exceptions, and the phrases that its messages share."""
+"""The package's exceptions and warnings, and the phrases that its messages share."""
 
+import inspect
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from importlib import import_module
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any
@@ -14,6 +18,28 @@ class InputError(ValueError):
 
 class SolveError(RuntimeError):
     """A computation failed, and returning its partial answer would mislead."""
+
+
+class ResultWarning(UserWarning):
+    """The answer needs a second look. The message says why."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ResultWarning` at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mpecdemand."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Silence warnings. Once the block ends, the list holds the message of each `ResultWarning`."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResultWarning)
+        yield messages
+    messages += [str(warning.message) for warning in caught if warning.category is ResultWarning]
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:
@@ -89,3 +115,12 @@ def require_seed_and_jobs(seed: Any, jobs: Any) -> None:
     require_count("seed", seed, least=0)
     if isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (int(jobs) >= 1 or jobs == -1):
         raise InputError(f"jobs must be a whole number of at least 1, or -1 for every core, not {shown(jobs)}.")
+
+
+def require_extra(module: str, purpose: str, command: str) -> Any:
+    """Return an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise InputError(f"{purpose} needs {package}, which cannot be imported ({error}). Run: {command}") from error

@@ -10,8 +10,8 @@ from mpecdemand.algebra.optimality import conclude
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate, Solution
 from mpecdemand.errors import InputError
-from mpecdemand.interrupts import interruptible
-from mpecdemand.threads import single_threaded_blas
+from mpecdemand.runtime.interrupts import interruptible
+from mpecdemand.runtime.threads import single_threaded_blas
 
 
 class Solver(ABC):

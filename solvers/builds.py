@@ -10,7 +10,7 @@ from pathlib import Path
 
 import casadi as ca
 
-from mpecdemand.results.caveats import warn
+from mpecdemand.errors import warn
 
 CASADI = Path(ca.__file__).resolve().parent
 

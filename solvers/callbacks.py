@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.interrupts import intercepting, interruptible
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.interrupts import intercepting, interruptible
 
 
 class Watch:

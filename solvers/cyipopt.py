@@ -9,9 +9,9 @@ import numpy as np
 
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.solution import Iterate
-from mpecdemand.arrays import Array
-from mpecdemand.extras import require_extra
-from mpecdemand.progress import Progress
+from mpecdemand.errors import require_extra
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.progress import Progress
 from mpecdemand.solvers.builds import cyipopt_library
 from mpecdemand.solvers.callbacks import Watch
 from mpecdemand.solvers.nlpsol import HISTORY, refusal

@@ -12,9 +12,9 @@ from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.expansion import expand
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError
-from mpecdemand.progress import Progress
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.progress import Progress
 from mpecdemand.solvers.builds import casadi_library
 from mpecdemand.solvers.callbacks import Callback, Watch, sparsity
 

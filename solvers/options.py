@@ -9,8 +9,8 @@ import numpy as np
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError, require_choice
+from mpecdemand.runtime.arrays import Array, stacked
 from mpecdemand.solvers.base import Solver
 
 DEFAULTS = {
@@ -70,7 +70,8 @@ class IpoptRoute(Solver):
         equations make that move fail the check, the program is solved again with no relaxation.
         """
         solution = super().solve(program)
-        if solution.converged or solution.evidence.status not in SUCCESSES or "bound_relax_factor" in self.options:
+        evidence = solution.evidence
+        if evidence.is_stationary or evidence.status not in SUCCESSES or "bound_relax_factor" in self.options:
             return solution
         if solution.active().empty:
             return solution

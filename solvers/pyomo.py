@@ -19,7 +19,7 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate, Solution
 from mpecdemand.algebra.translation import require_pyomo, translate
 from mpecdemand.errors import InputError, SolveError, require_type
-from mpecdemand.interrupts import interruptible
+from mpecdemand.runtime.interrupts import interruptible
 from mpecdemand.solvers.nlpsol import Problem, refusal, run, with_split_jacobian
 from mpecdemand.solvers.options import SUCCESSES, IpoptRoute
 

@@ -9,16 +9,16 @@ from functools import partial
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
-from mpecdemand.formulations.base import normalise_signs
 from mpecdemand.formulations.bounds.descent import descend
 from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import constrained, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
-from mpecdemand.formulations.units import independent_units
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.units import independent_units
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 # With a larger share of failures, what is left says too little for a standard error.
 MOST_FAILED = 0.1
@@ -107,7 +107,7 @@ def _one(
         point, converged = point_of(solution), solution.converged
     if not converged:
         return np.full((len(wanted), 2), np.nan)
-    return Minimisers(drawn, replace(point, theta=normalise_signs(model, point.theta))).ranges(wanted)
+    return Minimisers(drawn, replace(point, theta=ParameterSpace(model).positive(point.theta))).ranges(wanted)
 
 
 def _off_the_saddle(model: Model, start: Point) -> Point:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.bounds.bootstrap import MOST_FAILED, Replications
 from mpecdemand.formulations.bounds.moments import Moments
 from mpecdemand.formulations.bounds.specification import SpecificationTest
+from mpecdemand.formulations.common.search import Best
 from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes
 from mpecdemand.model.model import Model
-from mpecdemand.search import Best
+from mpecdemand.runtime.arrays import Array
 
 FEW_UNITS = FEW_ROWS = 20
 # The default bounds are this far apart at seven sales.

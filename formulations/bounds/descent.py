@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.inference.hinge import Hinge, Region
+from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 100
 # The trust region, in theta's scales.

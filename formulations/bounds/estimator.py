@@ -6,10 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, require_choice, require_count
-from mpecdemand.formulations.base import Formulation, check_solution, normalise_signs, regular_parameters, require_model
 from mpecdemand.formulations.bounds import checks
 from mpecdemand.formulations.bounds.bootstrap import replicate, sampling_units
 from mpecdemand.formulations.bounds.descent import descend
@@ -17,14 +14,22 @@ from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import FORMS, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
 from mpecdemand.formulations.bounds.result import BoundsResult
-from mpecdemand.formulations.bounds.shifts import IOTA_LOWER, IOTA_UPPER, check_shifts, delta_bounds, exact_shifts
 from mpecdemand.formulations.bounds.specification import specification_test
-from mpecdemand.formulations.starts import best_solution
+from mpecdemand.formulations.common.base import (
+    Formulation,
+    check_solution,
+    require_model,
+)
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.shifts import IOTA_LOWER, IOTA_UPPER, check_shifts, delta_bounds, exact_shifts
+from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
-from mpecdemand.wrapping import printable
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.wrapping import printable
 
 # The nested form's Newton steps are dense in the fixed effects.
 MOST_NESTED_EFFECTS = 1500
@@ -115,7 +120,7 @@ class Bounds(Formulation):
         units = sampling_units(model) if self.bootstrap else None
         best = best_solution(search, partial(self._declare, moments), model)
         point = point_of(best.solution)
-        point = replace(point, theta=normalise_signs(model, point.theta))
+        point = replace(point, theta=ParameterSpace(model).positive(point.theta))
         notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(moments, self.iota_upper)]
         details = [
             ("Instruments", moments.cubes.description),
@@ -196,7 +201,7 @@ class Bounds(Formulation):
         notes += checks.bootstrap_notes(replications, units[0].max() + 1, units[1])
         return {
             "failed_replications": int(replications.failed.sum()),
-            "_covariance": replications.covariance(regular_parameters(model, point.beta, point.theta) & ~flat),
+            "_covariance": replications.covariance(ParameterSpace(model).regular(point.beta, point.theta) & ~flat),
             "_draws": np.where(flat | replications.failed[:, None], np.nan, replications.draws),
             "_ends": replications.ends,
         }

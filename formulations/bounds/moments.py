@@ -17,11 +17,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.special import ndtri
 
-from mpecdemand.algebra.shares import InverseShares
-from mpecdemand.arrays import Array
-from mpecdemand.formulations.bounds.shifts import DeltaBounds
+from mpecdemand.demand.share_atoms import InverseShares
+from mpecdemand.formulations.common.shifts import DeltaBounds
 from mpecdemand.instruments.cubes import Cubes
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Moments:
         """Return these moments with another start for theta, from which the shares are inverted."""
         if np.array_equal(theta, self.model.theta.start):
             return self
-        model = self.model.starting_at(dict(zip(self.model.theta.names, theta, strict=True)))
+        model = self.model.starting_at_theta(theta)
         return replace(self, model=model, inverse=Inverse(model, self.bounds, self.link))
 
     def means(self, values: Any) -> Any:

@@ -3,9 +3,9 @@
 import casadi as ca
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.formulations.bounds.moments import Moments, Point
+from mpecdemand.model.program import Program
 
 
 def nested(moments: Moments, start: Point) -> Program:

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.linear import solve_linear
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
-from mpecdemand.formulations.base import zero_sigmas
 from mpecdemand.formulations.bounds.moments import Moments, Point, least_squares
 from mpecdemand.formulations.bounds.program import mean_shocks, point_of
-from mpecdemand.search import Search
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 # In units of utility: a range no wider than this is a point, and a search that gets this far has found no end.
 POINT, FARTHEST = 1e-3, 20.0
@@ -73,7 +73,7 @@ class Minimisers:
     def _moved_theta(self) -> Array:
         """Delta has no slope at a sigma of zero, so the direction in which it will move is read a little way off."""
         model, theta = self.moments.model, self.point.theta
-        stuck = zero_sigmas(model, theta) & np.append(model.tastes.is_own_sigma, False)[: len(theta)]
+        stuck = ParameterSpace(model).zero_sigmas(theta) & np.append(model.tastes.is_own_sigma, False)[: len(theta)]
         return np.where(stuck, 0.01 * model.theta.scale, theta)
 
     @cached_property

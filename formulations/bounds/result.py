@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, frozen
 from mpecdemand.counterfactuals.rows import row_table
 from mpecdemand.errors import InputError, require_choice, require_probability
 from mpecdemand.formulations.bounds.bootstrap import percentiles
 from mpecdemand.formulations.bounds.specification import SpecificationTest
 from mpecdemand.results.result import Result
+from mpecdemand.runtime.arrays import Array, frozen
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.formulations.bounds.bootstrap import resample
 from mpecdemand.formulations.bounds.moments import Moments, Point
+from mpecdemand.runtime.arrays import Array
 
 DRAWS = 199
 SIZE = 0.05

@@ -6,27 +6,27 @@ from typing import ClassVar
 
 import numpy as np
 
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
 from mpecdemand.errors import listing, require_choice, require_probability
-from mpecdemand.formulations import gmm
-from mpecdemand.formulations.base import (
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.bands import share_bands
+from mpecdemand.formulations.common.base import (
     Formulation,
     check_solution,
-    normalise_signs,
     require_enough_moments,
     require_model,
 )
-from mpecdemand.formulations.ezmpec.bands import share_bands
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.starts import best_solution
+from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import declare
 from mpecdemand.formulations.ezmpec.ranges import Minimisers
 from mpecdemand.formulations.ezmpec.recession import refuse_separation
 from mpecdemand.formulations.ezmpec.result import EZResult
 from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
-from mpecdemand.formulations.starts import best_solution
-from mpecdemand.formulations.zeros import laplace_shares
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,7 @@ class EZMPEC(Formulation):
 
 def _sign_free(model: Model, theta: Array, ranges: Array) -> Array:
     """Where a sigma's sign means nothing, give the range of its absolute value, as the estimate does."""
-    ranges = np.where((normalise_signs(model, theta) != theta)[:, None], 0.0 - ranges[:, ::-1], ranges)
+    ranges = np.where((ParameterSpace(model).positive(theta) != theta)[:, None], 0.0 - ranges[:, ::-1], ranges)
     for p in np.flatnonzero(model.tastes.is_own_sigma & model.draws.symmetric):
         if ranges[p, 0] < 0 < ranges[p, 1]:
             column = np.flatnonzero(model.tastes.variable_of == model.tastes.variable_of[p])

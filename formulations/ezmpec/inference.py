@@ -18,24 +18,22 @@ import numpy as np
 from scipy import sparse
 from scipy.special import betaincc, betainccinv
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_probability
-from mpecdemand.estimation import fit
-from mpecdemand.formulations.base import Formulation
-from mpecdemand.formulations.ezmpec.bands import Bands, share_bands
+from mpecdemand.demand.parameters import named_values
+from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_probability, warn
+from mpecdemand.formulations.common.bands import Bands, share_bands
+from mpecdemand.formulations.common.base import Formulation, new_search, run
+from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.ezmpec.program import declare
 from mpecdemand.formulations.ezmpec.projections import FAR, NEAR, SIDES, Accepted, require_converged
 from mpecdemand.formulations.ezmpec.ranges import FARTHEST, End
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.model.model import Model
-from mpecdemand.model.parameters import named_values
-from mpecdemand.results.caveats import warn
+from mpecdemand.model.program import Program
 from mpecdemand.results.result import Result
 from mpecdemand.results.sets import SetResult
-from mpecdemand.search import Best, Search
+from mpecdemand.runtime.arrays import Array
 
 # A box between the two of the projections. It usually settles a test, where solves in the widest are slow or fail.
 MIDWAY = {"delta": 200.0, "theta": 10.0}
@@ -165,7 +163,7 @@ class Statistic(Formulation):
     def test(self, values: Mapping[str, float], **options: Any) -> ParameterTest:
         """Test that the named parameters have these values."""
         model = _holding(self.first_step.model, values)
-        statistic = fit(model, self, start=self.first_step.params, **options).solution.objective
+        statistic = run(self, model.starting_at(self.first_step.params), new_search(**options)).solution.objective
         if statistic <= self.critical_value:
             for doubt in self.doubts:
                 warn(doubt)
@@ -184,7 +182,7 @@ class Statistic(Formulation):
         for name in names:
             require_choice("parameters", name, model.parameters.names)
         projections = Projections(self, tuple(dict.fromkeys(names)))
-        return fit(model, projections, start=self.first_step.params, **options)
+        return run(projections, model.starting_at(self.first_step.params), new_search(**options))
 
     def _null_shocks(self, program: Program, model: Model) -> ca.MX:
         """Fixed effects become variables, since absorbing them would fill the Jacobian."""

@@ -2,12 +2,12 @@
 
 import casadi as ca
 
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
-from mpecdemand.formulations.base import starting_delta
-from mpecdemand.formulations.ezmpec.bands import Bands
-from mpecdemand.formulations.zeros import laplace_shares
+from mpecdemand.formulations.common.bands import Bands
+from mpecdemand.formulations.common.base import starting_delta
+from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
+from mpecdemand.runtime.arrays import Array
 
 # The weight on the paper's objective, in units of the variance of xi, against a tie-breaker of order one.
 PRIORITY = 1e7

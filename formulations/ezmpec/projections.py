@@ -7,15 +7,14 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
-from mpecdemand.formulations.base import normalise_signs
+from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.ezmpec.ranges import End
-from mpecdemand.formulations.signs import folded_sigmas
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 # Boxes around the estimate, in units of utility. An end that the first holds back is sought in the second,
 # where shares underflow and solves can fail. One that is not found there is infinite.
@@ -57,7 +56,7 @@ class Accepted:
 
     def values(self, point: Solution) -> Array:
         """Return beta and theta, with the signs that the estimate would have."""
-        return np.append(point["beta"], normalise_signs(self.model, point["theta"]))
+        return np.append(point["beta"], ParameterSpace(self.model).positive(point["theta"]))
 
     @property
     def limits(self) -> Array:
@@ -99,7 +98,7 @@ class Accepted:
 
     def _blocks(self, point: Solution) -> dict[str, tuple[Array, Array, Array]]:
         """Return each boxed block's values at a point and at the centre, and its scale."""
-        theta, centre = (normalise_signs(self.model, solution["theta"]) for solution in (point, self.centre))
+        theta, centre = (ParameterSpace(self.model).positive(solution["theta"]) for solution in (point, self.centre))
         return {
             "delta": (point["delta"], self.centre["delta"], np.ones(1)),
             "theta": (theta, centre, self.model.theta.scale),
@@ -108,7 +107,9 @@ class Accepted:
 
     @property
     def _theta_floor(self) -> Array:
-        return np.where(folded_sigmas(self.model), np.maximum(self.model.theta.lower, 0), self.model.theta.lower)
+        return np.where(
+            ParameterSpace(self.model).kept_positive, np.maximum(self.model.theta.lower, 0), self.model.theta.lower
+        )
 
 
 def require_converged(solution: Solution, subject: str) -> Solution:

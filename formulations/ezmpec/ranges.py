@@ -10,17 +10,16 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
-from mpecdemand.formulations.base import normalise_signs
-from mpecdemand.formulations.ezmpec.bands import Bands
+from mpecdemand.formulations.common.bands import Bands
+from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.ezmpec.program import break_ties, declare
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.formulations.ezmpec.selection import selecting
-from mpecdemand.formulations.signs import folded_sigmas
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 # In units of utility: how far a push may move each block, and how far a parameter goes before its end is infinite.
 NEAR = {"delta": 50.0, "theta": 1.0}
@@ -83,10 +82,10 @@ class Minimisers:
 
     def _extend(self, reached: Array, searches: list[Progress]) -> None:
         """A minimiser found on the way to one end bears witness for every parameter."""
-        own_signs = np.where(normalise_signs(self.model, self.point["theta"]) == self.point["theta"], 1, -1)
+        own_signs = np.where(ParameterSpace(self.model).positive(self.point["theta"]) == self.point["theta"], 1, -1)
         for progress in searches:
             values = np.append(
-                progress.inside["beta"], own_signs * normalise_signs(self.model, progress.inside["theta"])
+                progress.inside["beta"], own_signs * ParameterSpace(self.model).positive(progress.inside["theta"])
             )
             reached[:] = np.column_stack([np.minimum(reached[:, 0], values), np.maximum(reached[:, 1], values)])
             reached[progress.end] = (min, max)[progress.end[1]](reached[progress.end], progress.value)
@@ -136,7 +135,7 @@ class Minimisers:
         """The parameter's own bound. A sigma whose sign means nothing also stops at zero."""
         (position, side), model = end, self.model
         limit, sign = (model.parameters.lower, model.parameters.upper)[side][position], (-1, 1)[side]
-        is_folded = np.append(np.zeros(len(model.beta), bool), folded_sigmas(model))[position]
+        is_folded = np.append(np.zeros(len(model.beta), bool), ParameterSpace(model).kept_positive)[position]
         return 0.0 if is_folded and sign * _parameters(self.point)[position] < 0 < sign * limit else float(limit)
 
     def _last(self, end: End) -> float:
@@ -150,7 +149,7 @@ class Minimisers:
         return bool((-1, 1)[end[1]] * (self._last(end) - value) <= 1e-6 * self.model.parameters.scale[end[0]])
 
     def _holding(self, position: int, value: float, near: Solution) -> Program:
-        model = self.model.starting_at(dict(zip(self.model.theta.names, near["theta"], strict=True)))
+        model = self.model.starting_at_theta(near["theta"])
         held = {model.parameters.names[position]: (value, value)}
         model.beta, model.theta = model.beta.bounded(held), model.theta.bounded(held)
         return selecting(model, self.bands, self.spread)

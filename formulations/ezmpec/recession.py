@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.linear import solve_linear
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, listing
-from mpecdemand.formulations.ezmpec.bands import Bands
+from mpecdemand.formulations.common.bands import Bands
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 FAILURE = "The linear program that looks for infinite estimates failed"
 

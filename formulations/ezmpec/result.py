@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from mpecdemand.errors import require_choice
+from mpecdemand.errors import require_choice, warn
 from mpecdemand.formulations.ezmpec.inference import ParameterTest, Statistic
-from mpecdemand.results.caveats import warn
 from mpecdemand.results.result import Result
 from mpecdemand.results.sets import SetResult
 

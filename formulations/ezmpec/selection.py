@@ -5,11 +5,11 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 from scipy.special import xlogy
 
-from mpecdemand.algebra.program import Program
-from mpecdemand.formulations.ezmpec.bands import Bands
+from mpecdemand.formulations.common.bands import Bands
+from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import break_ties, declare
-from mpecdemand.formulations.zeros import laplace_shares
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
 
 ENOUGH_SALES = 5
 SMALLEST_SPREAD = 1e-2

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import InputError
-from mpecdemand.formulations.accuracy import Check, Move, judge
+from mpecdemand.formulations.common.accuracy import Check, Move, judge
 from mpecdemand.formulations.likelihood.inference import Linearised
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.model.refinement import finer_rule, refined
+from mpecdemand.runtime.arrays import Array
 
 
 def check_integration(

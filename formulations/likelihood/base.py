@@ -8,23 +8,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
 from mpecdemand.demand.counts import CountLikelihood
+from mpecdemand.demand.integration import Integration
 from mpecdemand.errors import InputError, require_choice
-from mpecdemand.formulations import gmm
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_enough_moments, require_model
-from mpecdemand.formulations.flags import cluster_notes
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.base import Formulation, require_enough_moments, require_model
+from mpecdemand.formulations.common.flags import cluster_notes
+from mpecdemand.formulations.common.search import Best, Search
+from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.likelihood.accuracy import check_integration
 from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.formulations.likelihood.starts import coarser, signs_of_start, starting_point
-from mpecdemand.formulations.starts import best_solution
-from mpecdemand.model.integration import Integration
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.likelihood import LikelihoodResult
-from mpecdemand.search import Best, Search
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ class Likelihood(Formulation):
         model = observed.model
         theta = solution["theta"] * signs_of_start(model, solution)
         start = replace(solution, arrays={**solution.arrays, "theta": theta})
-        model = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+        model = model.starting_at_theta(theta)
         return self.declare(model, observed, model.instrument_basis, start["delta"]).start_from(start, multipliers=True)
 
     def _report(self, observed: Observations, best: Best, fitted: Fitted) -> LikelihoodResult:
@@ -181,7 +182,7 @@ class Likelihood(Formulation):
         elif self.check_integration and model.tastes.dimensions and linear.regular.any():
             check = check_integration(observed, linear, market, np.sqrt(np.diag(covariance)))
             details, notes = (*details, *check.details), (*notes, *check.notes)
-        signs = np.append(np.ones(len(at.beta)), np.where(normalise_signs(model, at.theta) == at.theta, 1, -1))
+        signs = np.append(np.ones(len(at.beta)), np.where(ParameterSpace(model).positive(at.theta) == at.theta, 1, -1))
         return {
             "_covariance": covariance * signs * signs[:, None],
             "_delta_errors": np.sqrt(np.where(delta_variances > 0, delta_variances, np.nan)),

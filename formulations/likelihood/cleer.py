@@ -6,28 +6,24 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from mpecdemand.algebra.likelihood import ProfiledLikelihood
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
+from mpecdemand.demand.likelihood_atoms import ProfiledLikelihood
 from mpecdemand.errors import InputError, require_choice
-from mpecdemand.formulations import gmm
-from mpecdemand.formulations.gauss_newton import product_moments
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.gauss_newton import product_moments
+from mpecdemand.formulations.common.gmm import gmm_moments
+from mpecdemand.formulations.common.sample import all_choices
+from mpecdemand.formulations.common.search import Search, rank
+from mpecdemand.formulations.common.starts import past_the_saddle
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.inference import Reach
-from mpecdemand.formulations.likelihood.observations import (
-    Observations,
-    all_choices,
-    check_sampling,
-    mixed_data,
-)
+from mpecdemand.formulations.likelihood.observations import Observations, check_sampling, mixed_data
 from mpecdemand.formulations.likelihood.optimal import optimal_basis
 from mpecdemand.formulations.likelihood.terms import consumer_term, market_term, objective_scale
 from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
-from mpecdemand.formulations.mpec import gmm_moments
-from mpecdemand.formulations.starts import past_the_saddle
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search, rank
+from mpecdemand.model.program import Program
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +106,7 @@ class CLEER(Likelihood):
         def solve_from(theta: Array) -> Solution:
             # The moments are on a new scale, so they start afresh.
             arrays = {name: values for name, values in first.arrays.items() if name != "g"} | {"theta": theta}
-            moved = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+            moved = model.starting_at_theta(theta)
             program = self.declare(moved, observed, basis, delta)
             return search.solve(program.start_from(replace(first, arrays=arrays), multipliers=True))
 

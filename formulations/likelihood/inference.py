@@ -16,11 +16,11 @@ from enum import Enum
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import listing
-from mpecdemand.formulations.base import regular_parameters
 from mpecdemand.model.model import Model
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 
 class Reach(Enum):
@@ -49,7 +49,7 @@ class Linearised:
     """How an estimate responds to the three errors. Parameters with no standard error are treated as known."""
 
     def __init__(self, model: Model, basis: Array, at: Estimate, reach: Reach, efficient: bool) -> None:
-        self.model, self.at, self.regular = model, at, regular_parameters(model, at.beta, at.theta)
+        self.model, self.at, self.regular = model, at, ParameterSpace(model).regular(at.beta, at.theta)
         self.scale, self.names = model.parameters.scale[self.regular], np.array(model.parameters.names)[self.regular]
         self.noise = at.likelihood if at.shares is None else at.shares
         self.Z, self.slopes, k = basis, self.noise.slopes(), len(at.beta)

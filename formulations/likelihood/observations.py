@@ -5,21 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import numbers, rows
-from mpecdemand.data.people import OUTSIDE
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.consumers import ConsumerSample, group_consumers
 from mpecdemand.demand.counts import Counts
+from mpecdemand.demand.integration import Integration, Quadrature, Sobol
 from mpecdemand.errors import InputError, listing
-from mpecdemand.formulations.sample import on_consumers, unlike_the_agents
-from mpecdemand.model.integration import Integration, Quadrature, Sobol
+from mpecdemand.formulations.common.sample import all_choices, on_consumers, sampled_choices, unlike_the_agents
 from mpecdemand.model.model import Model
 from mpecdemand.model.refinement import draws_by, with_draws
-
-# Shares that were rounded to be saved give counts that are a little off.
-ROUNDING = 0.02
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -50,37 +46,6 @@ class Observations:
     def is_informative(self) -> bool:
         """Whether the sample can say anything of theta: choices without demographics are only shares again."""
         return self.sample is not None and bool(len(self.model.tastes.demographics))
-
-
-def sampled_choices(data: Data) -> tuple[Array, Array]:
-    """Count the sampled consumers who chose each row, and each market's outside good."""
-    if data.consumers is None:
-        return np.zeros(len(data)), np.zeros(len(data.markets))
-    chosen, market_of = data.consumers.chosen_row, data.consumers.market_of
-    inside = np.bincount(chosen[chosen != OUTSIDE], minlength=len(data))
-    return inside.astype(float), np.bincount(market_of[chosen == OUTSIDE], minlength=len(data.markets)).astype(float)
-
-
-def all_choices(data: Data, method: str) -> tuple[Array, Array]:
-    """Count the same among all consumers, and refuse a sample that cannot be part of them."""
-    sizes = data.sizes(method)
-    inside, outside = data.sales.amounts, data.shares(method).outside * sizes
-    sampled, sampled_outside = sampled_choices(data)
-    remedy = "The sample is part of the market: correct the sales, the market size or the consumers' choices."
-    if (over := sampled > inside + ROUNDING).any():
-        first = np.argmax(over)
-        raise InputError(
-            f"More sampled consumers bought than there are sales in {rows(data.products, over)} of the products table "
-            f"(the first has {sampled[first]:,.0f} buyers and sales of {inside[first]:.6g}). {remedy}"
-        )
-    if (over := sampled_outside > outside + ROUNDING * data.product_counts).any():
-        first = np.argmax(over)
-        raise InputError(
-            f"More sampled consumers chose the outside good than the sales leave room for in markets "
-            f"{listing(data.markets[over])} (the first has {sampled_outside[first]:,.0f} against "
-            f"{outside[first]:.6g}). {remedy}"
-        )
-    return inside, outside
 
 
 def positive_shares(data: Data, inside: Array, outside: Array) -> Shares:

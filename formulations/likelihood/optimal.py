@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import InputError
-from mpecdemand.formulations import gmm
+from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.likelihood.observations import Observations
-from mpecdemand.formulations.starts import zero_sigmas
 from mpecdemand.model.model import Model
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 # The agents of a market over whom a sampled consumer's information is averaged.
 MOST_AGENTS = 64
@@ -29,7 +29,7 @@ def optimal_basis(observed: Observations, beta: Array, theta: Array, delta: Arra
     X = _predicted(model, model.linear.values, model.endogenous)
     slopes = expected_slopes(observed, theta, delta - xi - (model.linear.values - X) @ beta)
     columns = np.hstack([X * model.beta.scale, slopes * model.theta.scale])
-    wanted = np.append(model.beta.free, model.theta.free & ~zero_sigmas(model, theta))
+    wanted = np.append(model.beta.free, model.theta.free & ~ParameterSpace(model).zero_sigmas(theta))
     if np.isfinite(columns).all():
         axes, strengths, _ = np.linalg.svd(model.effects.absorb(columns[:, wanted]), full_matrices=False)
         basis = axes[:, strengths > 1e-7 * strengths[0]]

@@ -4,28 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
 from mpecdemand.demand.counts import CountLikelihood, Counts
 from mpecdemand.errors import InputError
-from mpecdemand.formulations import gmm
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.sample import all_choices, sampled_choices, unlike_the_sales
+from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.inference import Estimate, Reach
 from mpecdemand.formulations.likelihood.observations import (
     Observations,
-    all_choices,
     check_sampling,
     consumer_sample,
     mixed_data,
     positive_shares,
-    sampled_choices,
 )
 from mpecdemand.formulations.likelihood.terms import consumer_term, define_beta, market_term, objective_scale, regress
 from mpecdemand.formulations.likelihood.zeros import without_zeros
-from mpecdemand.formulations.sample import unlike_the_sales
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)

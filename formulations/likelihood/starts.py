@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood, Counts
+from mpecdemand.demand.draws import Draws
+from mpecdemand.demand.integration import Quadrature, Sobol
 from mpecdemand.demand.taylor import Taylor
-from mpecdemand.formulations.likelihood.observations import Observations, sampled_choices
-from mpecdemand.model.draws import Draws
-from mpecdemand.model.integration import Quadrature, Sobol
+from mpecdemand.formulations.common.sample import sampled_choices
+from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.model.model import Model
 from mpecdemand.model.refinement import with_draws
+from mpecdemand.runtime.arrays import Array
 
 COARSE_DRAWS = 512
 # A coarse solve pays when it saves this many choice probabilities in each evaluation.
@@ -44,7 +45,7 @@ def starting_point(observed: Observations, model: Model) -> tuple[Model, Array]:
         moved[pi] += step / max(1, np.abs(step / scale).max() / LONGEST_STEP)
         moved = np.clip(moved, model.theta.lower, model.theta.upper)
         theta, (delta, slopes) = moved, system.invert(moved, shares, start=delta + slopes @ (moved - theta))
-    start = model.starting_at(dict(zip(model.theta.names, theta, strict=True)))
+    start = model.starting_at_theta(theta)
     return start, np.where(np.isfinite(delta), delta, system.log_odds(shares))
 
 

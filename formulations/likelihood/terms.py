@@ -3,12 +3,12 @@
 import casadi as ca
 import numpy as np
 
-from mpecdemand.algebra.likelihood import ConsumerLikelihood
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
+from mpecdemand.demand.likelihood_atoms import ConsumerLikelihood
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
+from mpecdemand.runtime.arrays import Array
 
 STEPS_EACH = 100
 

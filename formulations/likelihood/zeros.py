@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.linear import solve_linear
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 OTHERS = "EZMPEC, Bounds and ProfiledBounds are made for zeros."
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError
+from mpecdemand.formulations.common.units import label_ranks
 from mpecdemand.formulations.market_size.outside import Curve
-from mpecdemand.formulations.units import label_ranks
 from mpecdemand.instruments.cubes import hypercubes
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 FEWEST_MARKETS = 3
 MARKETS_PER_CUBE = 30

@@ -7,19 +7,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.errors import InputError, require_choice, require_count, require_probability, require_type
-from mpecdemand.formulations.base import Formulation, require_model
-from mpecdemand.formulations.flags import model_notes
+from mpecdemand.formulations.common.base import Formulation, require_model
+from mpecdemand.formulations.common.flags import model_notes
+from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.outside import End
 from mpecdemand.formulations.market_size.program import declare
 from mpecdemand.formulations.market_size.result import MarketSizeResult
 from mpecdemand.formulations.market_size.sets import Sets, inequalities_of
 from mpecdemand.formulations.market_size.summary import check_integration, describe, notes
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.runtime.wrapping import printable
 from mpecdemand.solvers.ipopt import Ipopt
-from mpecdemand.wrapping import printable
 
 CRITICAL_VALUES = ("self-normalised", "bootstrap", "two-step")
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.region import Landscape, peaks
 from mpecdemand.formulations.market_size.sets import Sets
-from mpecdemand.parallel import run_all
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.parallel import run_all
 
 MOST_POINTS = 10_000_000
 BATCH_ENTRIES = 200_000

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError, listing
 from mpecdemand.formulations.market_size.directions import Moments
 from mpecdemand.formulations.market_size.outside import Curve
 from mpecdemand.formulations.market_size.space import Space
+from mpecdemand.runtime.arrays import Array
 
 MOST_CACHED_BYTES = 300_000_000
 # Keeps the ratio defined, and near zero, for a moment that fits exactly.

@@ -7,8 +7,8 @@ vertex is used only if its residuals and multipliers prove it optimal, and HiGHS
 import numpy as np
 
 from mpecdemand.algebra.linear import solve_linear
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
+from mpecdemand.runtime.arrays import Array
 
 FEASIBLE = 1e-8
 # The price of a step's length, which keeps a variable that changes nothing at zero.

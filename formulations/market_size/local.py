@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.market_size.inequalities import TINY_SQUARES, Inequalities
 from mpecdemand.formulations.market_size.linear import maximise
+from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 400
 MOST_CORRECTIONS = 4

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import numbers, rows
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 # Where a limit exists at an outside share of 0 or 1, it is taken this far away.
 EDGE = 1e-9

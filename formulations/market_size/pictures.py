@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from mpecdemand.comparison.plot import _Picture as Picture
-from mpecdemand.escaping import escape_plot
+from mpecdemand.runtime.escaping import escape_plot
+from mpecdemand.runtime.figures import Picture
 
 CONFIDENCE, IDENTIFIED, INK = "#c6dbef", "#4292c6", "#08306b"
 

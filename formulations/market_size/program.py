@@ -5,11 +5,11 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.atom import Atom, Linear, Pattern
-from mpecdemand.algebra.program import Program
-from mpecdemand.algebra.shares import InverseShares
-from mpecdemand.arrays import Array
+from mpecdemand.demand.share_atoms import InverseShares
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.region import regression
+from mpecdemand.model.program import Program
+from mpecdemand.runtime.arrays import Array
 
 
 def declare(inequalities: Inequalities) -> Program:

@@ -9,19 +9,18 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.attributes import checked_slopes
 from mpecdemand.counterfactuals.substitution import flows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.inversion import Inverse
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
-from mpecdemand.errors import InputError, SolveError
+from mpecdemand.errors import InputError, SolveError, warn
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.local import Objective
 from mpecdemand.formulations.market_size.region import Region
 from mpecdemand.inference.intervals import EMPTY, Interval
-from mpecdemand.results.caveats import warn
+from mpecdemand.runtime.arrays import Array
 
 DIFFERENCE = 1e-6
 # A slope this small is the rounding error of a difference.

@@ -7,11 +7,11 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.local import SLACK, LocalSearch, Objective
 from mpecdemand.inference.intervals import EMPTY, Interval
+from mpecdemand.runtime.arrays import Array
 
 ROUGH, FINE = 1e-2, 1e-5
 THETAS_PER_DIMENSION = 8

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.substitution import warn_of_signs
 from mpecdemand.data.ids import match_ids
 from mpecdemand.errors import InputError, require_seed_and_jobs, require_type, suggestion
+from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.grid import grid_statistics
 from mpecdemand.formulations.market_size.quantities import Market, Quantity, Ranges
 from mpecdemand.formulations.market_size.sensitivity import COLUMNS, Sensitivity, read_radii, widening
 from mpecdemand.formulations.market_size.sets import Sets
-from mpecdemand.parallel import run_all
-from mpecdemand.progress import Progress
 from mpecdemand.results.sets import SetResult
-from mpecdemand.search import Search
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.parallel import run_all
+from mpecdemand.runtime.progress import Progress
+from mpecdemand.runtime.threads import single_threaded_blas
 from mpecdemand.solvers.ipopt import Ipopt
-from mpecdemand.threads import single_threaded_blas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

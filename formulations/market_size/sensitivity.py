@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, frozen
 from mpecdemand.errors import InputError
 from mpecdemand.results.summary import HEADINGS, format_table
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.arrays import Array, frozen
+from mpecdemand.runtime.wrapping import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.formulations.market_size.directions import build_moments
 from mpecdemand.formulations.market_size.inequalities import Inequalities
@@ -15,6 +14,7 @@ from mpecdemand.formulations.market_size.region import Landscape, Region
 from mpecdemand.inference import critical
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from mpecdemand.formulations.market_size.estimator import UnknownMarketSize

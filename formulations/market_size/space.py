@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.demand.parameters import Parameters
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.model.model import Model
-from mpecdemand.model.parameters import Parameters
+from mpecdemand.runtime.arrays import Array
 
 # Where the model sets no bound, the search stops this many units away. Shares cannot be inverted at a distant theta.
 FAR = 1e4

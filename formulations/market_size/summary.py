@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import listing
-from mpecdemand.formulations.accuracy import Check, check_by_regression, errors_of_sets
+from mpecdemand.formulations.common.accuracy import Check, check_by_regression, errors_of_sets
 from mpecdemand.formulations.market_size.local import SLACK
 from mpecdemand.formulations.market_size.sets import Sets
+from mpecdemand.runtime.arrays import Array
 
 
 def describe(sets: Sets) -> tuple[tuple[str, str], ...]:

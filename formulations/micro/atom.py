@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.atom import Atom, Pattern
-from mpecdemand.algebra.definitions import nested_odds, symbolic_coefficients
-from mpecdemand.algebra.shares import LogShares
-from mpecdemand.arrays import Array, stacked
 from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.share_atoms import LogShares
+from mpecdemand.demand.symbolic import nested_odds, symbolic_coefficients
 from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Population
+from mpecdemand.runtime.arrays import Array, stacked
 
 
 class SharedLogShares(LogShares):

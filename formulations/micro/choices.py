@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import NestedLogit
+from mpecdemand.runtime.arrays import Array
 
 
 class LogitSums(Logit):

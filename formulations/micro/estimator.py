@@ -11,21 +11,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, SolveError, listing, require_choice
-from mpecdemand.formulations import gmm
-from mpecdemand.formulations.accuracy import Check
-from mpecdemand.formulations.base import (
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.accuracy import Check
+from mpecdemand.formulations.common.base import (
     Formulation,
-    normalise_signs,
     require_enough_moments,
     require_model,
     starting_delta,
 )
-from mpecdemand.formulations.likelihood.observations import all_choices
+from mpecdemand.formulations.common.gmm import gmm_moments
+from mpecdemand.formulations.common.sample import all_choices
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
+from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
 from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
 from mpecdemand.formulations.micro.inference import Weights, check_integration, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
@@ -33,11 +34,10 @@ from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
 from mpecdemand.formulations.micro.start import approach, evaluate
 from mpecdemand.formulations.micro.variance import predict
-from mpecdemand.formulations.mpec import gmm_moments
-from mpecdemand.formulations.starts import best_solution, listed_step, second_step
-from mpecdemand.formulations.zeros import check_treatment, treat_zeros
 from mpecdemand.model.model import Model
-from mpecdemand.search import Search
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +175,7 @@ class MicroGMM(Formulation):
         }
         if not end.converged:
             return fields
-        beta, theta = end["beta"], normalise_signs(model, end["theta"])
+        beta, theta = end["beta"], ParameterSpace(model).positive(end["theta"])
         delta, slopes = model.demand.invert(theta, population.shares, start=end["delta"])
         if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
             return fields | {"failures": ("The shares cannot be inverted at these parameters. Try another start.",)}

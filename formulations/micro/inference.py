@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from mpecdemand.arrays import Array
+from mpecdemand.data.terms import Terms
 from mpecdemand.errors import InputError, listing
-from mpecdemand.formulations import gmm
-from mpecdemand.formulations.accuracy import Check, check_shares
-from mpecdemand.formulations.base import regular_parameters
+from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.accuracy import Check, check_shares
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.variance import Prediction, predicted_averages
 from mpecdemand.model.model import Model
-from mpecdemand.model.terms import Terms
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def infer(
 ) -> gmm.Inference:
     """Return the inference at an estimate, given the derivative of delta in theta as `slopes`."""
     model, basis, root = population.model, weights.basis, weights.root
-    regular = regular_parameters(model, beta, theta)
+    regular = ParameterSpace(model).regular(beta, theta)
     scale = model.parameters.scale[regular]
     by_theta = root @ fitted.jacobian @ np.vstack([np.eye(len(theta)), slopes])
     G = np.vstack([basis.T @ np.hstack([-model.linear.values, slopes]), np.pad(by_theta, [(0, 0), (len(beta), 0)])])

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from formulaic.parser.types import Factor, Term
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.ids import match_ids
 from mpecdemand.data.people import Agents
+from mpecdemand.data.terms import ONE, Terms, build_terms, parse, sources_of
 from mpecdemand.errors import InputError, listing, suggestion
 from mpecdemand.model.model import Model
-from mpecdemand.model.terms import ONE, Terms, build_terms, parse, sources_of
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

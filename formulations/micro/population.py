@@ -11,21 +11,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import rows
 from mpecdemand.data.people import Consumers
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.chunks import CHUNK_ENTRIES, Chunk
+from mpecdemand.demand.draws import Draws, agent_of_draws
+from mpecdemand.demand.integration import default_rule
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, MOST_CACHED_ENTRIES
 from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.common.sample import on_consumers, unlike_the_agents, unlike_the_sales
 from mpecdemand.formulations.micro.choices import LogitSums, sums
 from mpecdemand.formulations.micro.moments import Columns, input_agents
-from mpecdemand.formulations.sample import on_consumers, unlike_the_agents, unlike_the_sales
-from mpecdemand.model.draws import Draws, agent_of_draws
-from mpecdemand.model.integration import default_rule
 from mpecdemand.model.model import Model
-from mpecdemand.threads import map_threads
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.threads import map_threads
 
 T = TypeVar("T")
 

@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.formulations.base import starting_delta
-from mpecdemand.formulations.gauss_newton import Trial, descend, product_moments
+from mpecdemand.formulations.common.base import starting_delta
+from mpecdemand.formulations.common.gauss_newton import Trial, descend, product_moments
 from mpecdemand.formulations.micro.inference import Weights
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.variance import averages_at
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 30
 # The objective is a chi-squared statistic, so a smaller gain than this is within a standard error.

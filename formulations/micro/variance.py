@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.logit import Logit
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.micro.atom import MicroSums
 from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Block, Population
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

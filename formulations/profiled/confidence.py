@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.formulations.profiled.criterion import Criteria
 from mpecdemand.formulations.profiled.statistic import Point, Profile
 from mpecdemand.inference.intervals import Interval, invert_test
+from mpecdemand.runtime.arrays import Array
 
 # The paper's eta*, relative to the criterion's sampling noise.
 INFINITESIMAL = 1e-6

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
+from mpecdemand.demand.parameters import Parameters
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.profiled.inequalities import Inequalities, Tangent
 from mpecdemand.inference.hinge import Hinge
 from mpecdemand.instruments.cubes import Cubes
-from mpecdemand.model.parameters import Parameters
+from mpecdemand.runtime.arrays import Array
 
 MOST_ENTRIES = 150_000_000
 # Below this share of non-zeros, sparse matrices pay for their overhead.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.attributes import checked_slopes
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.nested import choices
 from mpecdemand.formulations.profiled.inequalities import Tangent
 from mpecdemand.model.model import Model
 from mpecdemand.results.outcome import ELASTICITY
+from mpecdemand.runtime.arrays import Array
 
 
 def has_elasticity(model: Model) -> bool:

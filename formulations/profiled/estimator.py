@@ -8,12 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_count, require_probability
-from mpecdemand.formulations.accuracy import check_by_regression, errors_of_sets
-from mpecdemand.formulations.base import Formulation, normalise_signs, require_model
-from mpecdemand.formulations.flags import model_notes
+from mpecdemand.formulations.common.accuracy import check_by_regression, errors_of_sets
+from mpecdemand.formulations.common.base import Formulation, require_model
+from mpecdemand.formulations.common.flags import model_notes
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.starts import best_solution
+from mpecdemand.formulations.common.units import independent_units, label_ranks
 from mpecdemand.formulations.profiled.confidence import Inversion
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
@@ -22,14 +23,14 @@ from mpecdemand.formulations.profiled.program import declare
 from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
 from mpecdemand.formulations.profiled.space import Space, space_around
 from mpecdemand.formulations.profiled.statistic import Profile
-from mpecdemand.formulations.starts import best_solution
-from mpecdemand.formulations.units import independent_units, label_ranks
 from mpecdemand.inference.intervals import Interval
 from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.sets import SetResult
-from mpecdemand.search import Search
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +113,7 @@ class ProfiledBounds(Formulation):
                 f"The criterion's minimisation failed ({solution.evidence.status}), so the confidence sets are "
                 "unknown. Try another `start`, or more `starts`."
             )
-        theta = normalise_signs(model, solution["theta"])
+        theta = ParameterSpace(model).positive(solution["theta"])
         space = space_around(moments.inequalities, theta, search.seed)
         x = np.concatenate([solution["beta"], solution.arrays.get("effects", []), theta]) / moments.coordinates.scale
         intervals, limiting = _intervals(

@@ -10,8 +10,8 @@ The lower bound takes the least iota over probabilities of at least epsilon. By 
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
+from mpecdemand.runtime.arrays import Array
 
 # The trapezoid rule in log t, whose error is about exp(-pi^2 / SPACING).
 SPACING = 0.35

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import pdtrc
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError
-from mpecdemand.formulations.bounds.shifts import delta_bounds
+from mpecdemand.formulations.common.shifts import delta_bounds
+from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.profiled.eta import least_shift
-from mpecdemand.formulations.zeros import laplace_shares
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 METHOD = "ProfiledBounds"
 # By default, a product on offer expects at least this many sales in the largest market.

@@ -3,10 +3,10 @@
 import casadi as ca
 import numpy as np
 
-from mpecdemand.algebra.program import Program
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.profiled.criterion import Moments
 from mpecdemand.model.model import Model
+from mpecdemand.model.program import Program
 
 
 def declare(model: Model, moments: Moments) -> Program:

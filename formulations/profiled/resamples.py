@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
 from mpecdemand.inference.resampling import bootstrap_counts, run_counts, subsample_counts
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.formulations.profiled.inequalities import Inequalities
-from mpecdemand.formulations.signs import folded_sigmas
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.runtime.arrays import Array
 
 # In units of utility: how far an unbounded taste parameter is followed, and how far the trial values spread.
 REACH = 10.0
@@ -39,7 +39,7 @@ class Space:
 
 def space_around(bounds: Inequalities, centre: Array, seed: int) -> Space:
     """Return the model's bounds on theta, with each missing one put where the shares can still be inverted."""
-    theta, folded = bounds.model.theta, folded_sigmas(bounds.model)
+    theta, folded = bounds.model.theta, ParameterSpace(bounds.model).kept_positive
     lower, upper = np.where(folded, np.maximum(theta.lower, 0), theta.lower), theta.upper.copy()
     open_below, open_above = np.isinf(lower), np.isinf(upper)
     for ends, sign in ((lower, -1), (upper, 1)):

@@ -5,13 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity
 from mpecdemand.formulations.profiled.inequalities import Tangent
 from mpecdemand.formulations.profiled.space import Space
 from mpecdemand.inference.hinge import Region
+from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 300
 TOLERANCE = 1e-5

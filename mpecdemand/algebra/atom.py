@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
+from mpecdemand.runtime.arrays import Array
 
 Pattern = tuple[Array, Array]
 EMPTY: Pattern = (np.empty(0, int), np.empty(0, int))
@@ -26,6 +26,7 @@ class Atom(ABC):
     output_sizes: tuple[int, ...]
     is_affine = False
     is_implicit = False
+    tolerable_violation: float | None = None
 
     @abstractmethod
     def value(self, u: Array) -> Array:

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.program import Program
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.wrapping import printable
 
 # No one step suits every function, and a wrong derivative disagrees at all of them.
 STEPS = (1e-5, 1e-4, 1e-6, 1e-3, 1e-7)

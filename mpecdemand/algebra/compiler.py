@@ -19,8 +19,8 @@ import numpy as np
 from mpecdemand.algebra.outer import Outer
 from mpecdemand.algebra.program import Block, Call, Program
 from mpecdemand.algebra.sparse import Matrix, stack, total
-from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError
+from mpecdemand.runtime.arrays import Array, stacked
 
 
 class NLP:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.algebra.program import Block, Call, Program
-from mpecdemand.arrays import Array, stacked
 from mpecdemand.errors import InputError
-from mpecdemand.interrupts import interruptible
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.arrays import Array, stacked
+from mpecdemand.runtime.interrupts import interruptible
+from mpecdemand.runtime.wrapping import printable
 
 # At this size CasADi takes some twenty seconds, and most of a gigabyte, to differentiate twice.
 MOST_TERMS = 50_000

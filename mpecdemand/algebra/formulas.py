@@ -8,7 +8,7 @@ import numpy as np
 
 from mpecdemand.algebra.atom import Linear
 from mpecdemand.algebra.notation import Text
-from mpecdemand.arrays import Array
+from mpecdemand.runtime.arrays import Array
 
 if TYPE_CHECKING:
     from mpecdemand.algebra.program import Program
@@ -45,6 +45,7 @@ class Writer:
         self.program, self.notation = program, notation
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.meanings: dict[str, str] = {}
+        self.functions: list[str] = []
         self._outputs = {symbol.name(): (call, i) for call in program.calls for i, symbol in enumerate(call.outputs)}
         self._names = {
             hash(expression): name
@@ -159,6 +160,7 @@ class Writer:
             matrix = Formula(self.notation.name(self._matrix_name(call.atom)))
             return self._join("matrix", Binding.MATRIX, (matrix, Binding.WHOLE), (inputs[0], Binding.MATRIX))
         name = name.partition("#")[0]
+        self.functions.append(name)
         if position < len(call.meanings):
             self.meanings[name] = call.meanings[position]
         return Formula(self.notation.call(name, [part.text for part in inputs]) if inputs else self.notation.name(name))

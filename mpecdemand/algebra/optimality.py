@@ -1,22 +1,24 @@
 """The check of optimality that decides whether a solve converged."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mpecdemand.algebra.compiler import NLP
+from mpecdemand.algebra.curvature import least_curvature
+from mpecdemand.algebra.evidence import Evidence
 from mpecdemand.algebra.solution import Iterate, Solution
-from mpecdemand.arrays import Array
-from mpecdemand.evidence import Evidence
+from mpecdemand.runtime.arrays import Array
 
 
 class State(NamedTuple):
-    """The variables and then the constraints. A force is a multiplier, or minus the Lagrangian's gradient."""
+    """The variables and then the constraints. A variable's multiplier is minus the Lagrangian's gradient."""
 
     values: Array
     lower: Array
     upper: Array
-    force: Array
+    multiplier: Array
 
 
 def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float, solving: float) -> Solution:
@@ -41,6 +43,8 @@ def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float,
         solver_seconds=max(solving - derivatives, 0),
         library=iterate.library,
     )
+    if evidence.is_stationary and hessian_nonzeros:
+        evidence = replace(evidence, curvature=least_curvature(nlp, x, multipliers, _is_active(state)))
     labels = {name: block.labels for name, block in program.variable_blocks.items()}
     labels |= {name: index for name, (_, index) in program.definitions.items()}
     variables, constraints = np.split(_in_program_units(nlp, state), [nlp.n])
@@ -74,29 +78,30 @@ def _state(nlp: NLP, x: Array, multipliers: Array) -> State:
 
 
 def _residuals(nlp: NLP, x: Array, state: State) -> tuple[float, float]:
-    """A force is excused only to the extent that a bound is holding it."""
-    values, lower, upper, force = state
+    """Ignore the part of the gradient that points into an active bound."""
+    values, lower, upper, multiplier = state
     if not (np.isfinite(values).all() and np.isfinite(nlp.objective(x))):
         return np.inf, np.inf
     below, above = values - lower, upper - values
-    slack = np.where(below + above > 0, np.clip(np.where(force > 0, above, below), 0, 1), 0)
+    slack = np.where(below + above > 0, np.clip(np.where(multiplier > 0, above, below), 0, 1), 0)
     size = np.abs(nlp.gradient(x)[nlp.lower < nlp.upper]).max(initial=1)
     with np.errstate(invalid="ignore"):
-        stationarity = np.max(np.abs(force) * slack, initial=0) / size
+        stationarity = np.max(np.abs(multiplier) * slack, initial=0) / size
     return float(np.max(-np.minimum(below, above), initial=0)) + 0.0, float(np.nan_to_num(stationarity, nan=np.inf))
 
 
-def _in_program_units(nlp: NLP, state: State) -> Array:
-    """Return the columns of `STATE`.
-
-    An interior-point method stops just short of its bounds. One counts as active when what is left of its slack is
-    smaller than the force that it holds.
-    """
-    values, lower, upper, force = state
-    scale = np.append(nlp.scale, np.ones(nlp.m))
+def _is_active(state: State) -> Array:
+    """An interior-point method stops just short of a bound, so one is active if its slack is below its multiplier."""
+    values, lower, upper, multiplier = state
     with np.errstate(invalid="ignore"):
         slack = np.minimum(values - lower, upper - values)
-    active = (lower == upper) | (slack <= np.clip(np.abs(force), 1e-8, 1e-3))
-    multipliers = force * nlp.program.objective_scale / scale
+    return (lower == upper) | (slack <= np.clip(np.abs(multiplier), 1e-8, 1e-3))
+
+
+def _in_program_units(nlp: NLP, state: State) -> Array:
+    """Return the columns of `STATE`."""
+    values, lower, upper, multiplier = state
+    scale, active = np.append(nlp.scale, np.ones(nlp.m)), _is_active(state)
+    multipliers = multiplier * nlp.program.objective_scale / scale
     multipliers[: nlp.n][~active[: nlp.n]] = 0
     return np.column_stack([values * scale, lower * scale, upper * scale, multipliers, active])

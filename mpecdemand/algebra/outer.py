@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.sparse import Matrix
-from mpecdemand.arrays import Array
+from mpecdemand.runtime.arrays import Array
 
 
 class Outer:

@@ -10,7 +10,8 @@ from mpecdemand.algebra.formulas import MOST_LISTED, Writer
 from mpecdemand.algebra.notation import Latex, Text
 from mpecdemand.algebra.program import Block, Program
 from mpecdemand.errors import InputError, counted, listing
-from mpecdemand.latex import break_lines, width, with_definitions
+from mpecdemand.runtime.latex import break_lines, width, with_definitions
+from mpecdemand.runtime.wrapping import wrapped
 
 WIDTH = 100
 # In ems: the line of LaTeX's `article` at 10 to 12 points, less the headings.
@@ -47,20 +48,28 @@ def as_text(program: Program) -> str:
         for heading, lines in sections.items()
         for k, line in enumerate(lines)
     ]
-    declared = dict.fromkeys(symbol.name().partition("#")[0] for call in program.calls for symbol in call.outputs)
-    notes = [f"{name} is {writer.meanings[name]}." for name in declared if name in writer.meanings]
-    notes += [f"Data: {', '.join(_data(writer))}."] * bool(writer.shapes)
-    notes.append(_size(program))
+    meanings = _meanings(writer)
+    symbols = {_with_shape(writer, name): meaning for name, meaning in meanings.items()}
+    column = min(max(map(len, symbols), default=0), WIDTH // 4)
+    glossary = [wrapped(meaning, f"  {symbol:<{column}}  ", WIDTH) for symbol, meaning in symbols.items()]
+    notes = [_size(program)]
+    if data := [_with_shape(writer, name) for name in writer.shapes if name not in meanings]:
+        notes.insert(0, f"Data: {', '.join(data)}.")
     notes = [textwrap.fill(note, WIDTH, initial_indent="  ", subsequent_indent="    ") for note in notes]
-    return "\n".join([program.name, "", *rows, "", *notes])
+    title = [program.name, wrapped(program.about, "  ", WIDTH)] if program.about else [program.name]
+    return "\n\n".join("\n".join(lines) for lines in (title, rows, glossary, notes) if lines)
 
 
 def as_latex(program: Program) -> str:
     """Return the program as an `aligned` environment that fits the line of a page."""
     writer = Writer(program, Latex())
     sections, words = _sections(writer), writer.notation.words
-    data = _data(writer)
+    meanings = _meanings(writer)
+    sections["symbols"] = [Line(_with_shape(writer, name), meaning) for name, meaning in meanings.items()]
+    data = [_with_shape(writer, name) for name in writer.shapes if name not in meanings]
     sections["data"] = [Line(r",\; ".join(data[k : k + 3])) for k in range(0, len(data), 3)]
+    if program.about:
+        sections["source"] = [Line(words(program.about).replace(",", "{,}"))]
     sections = {
         heading: [Line(line.mathematics, line.remark and words(line.remark).replace(",", "{,}")) for line in lines]
         for heading, lines in sections.items()
@@ -153,9 +162,20 @@ def _between(writer: Writer, middle: str, lower: np.ndarray, upper: np.ndarray) 
     return write("at_most", write("at_most", writer.constant(lower), middle), writer.constant(upper))
 
 
-def _data(writer: Writer) -> list[str]:
-    notation, entries = writer.notation, []
-    for name, shape in writer.shapes.items():
-        size = notation.write("shape", *map(str, shape)) if len(shape) > 1 else str(shape[0])
-        entries.append(notation.write("matrix", notation.name(name), f"({size})"))
-    return entries
+def _meanings(writer: Writer) -> dict[str, str]:
+    """Return the meaning of each symbol that was written and has one: variables, definitions, functions, data."""
+    program = writer.program
+    variables = [name for name, block in program.variable_blocks.items() if len(block.labels)]
+    definitions = [name for name, (_, labels) in program.definitions.items() if len(labels)]
+    known = writer.meanings | program.meanings
+    return {
+        name: known[name] for name in (*variables, *definitions, *writer.functions, *writer.shapes) if name in known
+    }
+
+
+def _with_shape(writer: Writer, name: str) -> str:
+    notation = writer.notation
+    if (shape := writer.shapes.get(name)) is None or shape == (1,):
+        return notation.name(name)
+    size = notation.write("shape", *map(str, shape)) if len(shape) > 1 else str(shape[0])
+    return notation.write("matrix", notation.name(name), f"({size})")

@@ -1,8 +1,8 @@
 """A program: named blocks of variables and constraints, and an objective, all as CasADi expressions."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -10,13 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mpecdemand.algebra.atom import Atom, Linear
-from mpecdemand.algebra.shares import InverseShares, LogShares
-from mpecdemand.arrays import Array
-from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, listing, require_type, shown, suggestion
-from mpecdemand.latex import for_browser
-from mpecdemand.model.parameters import Parameters
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.latex import for_browser
+from mpecdemand.runtime.wrapping import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +21,6 @@ if TYPE_CHECKING:
     from mpecdemand.algebra.checks import DerivativeCheck
     from mpecdemand.algebra.expansion import Expansion
     from mpecdemand.algebra.solution import Solution
-    from mpecdemand.model.model import Model
 
 Labels: TypeAlias = int | Sequence[Any] | pd.Index
 AnyBlock = TypeVar("AnyBlock", bound="Block")
@@ -67,15 +63,12 @@ class Call:
 
 
 class Program:
-    """An optimisation problem, built up by a formulation.
+    """An optimisation problem that knows no economics. `mpecdemand.Program` adds a model's parameters and shares."""
 
-    Every method that adds something returns a CasADi column vector, for use in CasADi's arithmetic and functions.
-    `program[name]` gives it again. The results of `log_shares`, `inverse_shares`, `times` and `apply` are bare symbols,
-    so `casadi.jacobian` and `casadi.substitute` do not reach their inputs.
-    """
-
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, about: str = "") -> None:
+        require_type("about", about, str, "text, such as the equation that the program states")
+        self.name, self.about = name, about
+        self.meanings: dict[str, str] = {}
         self.variable_blocks: dict[str, Variables] = {}
         self.constraint_blocks: dict[str, Block] = {}
         self.constants: dict[str, Array] = {}
@@ -95,9 +88,9 @@ class Program:
 
     @property
     def most_violation(self) -> float | None:
-        """The sum of violations that a solver's step may reach. Log shares that stray further may never come back."""
-        rows = sum(call.atom.output_sizes[0] for call in self.calls if isinstance(call.atom, LogShares))
-        return max(10.0, 0.1 * rows) if rows else None
+        """The sum of violations that a solver's step may reach, if the program's atoms limit it."""
+        limits = [call.atom.tolerable_violation for call in self.calls if call.atom.tolerable_violation is not None]
+        return max(10.0, sum(limits)) if limits else None
 
     def __contains__(self, name: str) -> bool:
         require_type("name", name, Hashable, A_NAME)
@@ -131,12 +124,6 @@ class Program:
         self.variable_blocks[name] = _ordered(Variables(name, self._symbol(name, len(index)), index, *vectors))
         return self[name]
 
-    def parameters(self, name: str, parameters: Parameters, *, start: ArrayLike | None = None) -> ca.MX:
-        """Add `model.theta` or `model.beta` as variables, with the model's names, bounds and starting values."""
-        start = parameters.start if start is None else start
-        lower, upper = parameters.lower, parameters.upper
-        return self.variables(name, parameters.names, start=start, lower=lower, upper=upper, scale=parameters.scale)
-
     def data(self, name: str, values: ArrayLike) -> ca.MX:
         """Add a constant vector, which prints by its name."""
         vector = _numbers(f"The data '{name}'", values).flatten()
@@ -165,20 +152,6 @@ class Program:
     def times(self, name: str, matrix: Any, vector: ca.MX) -> ca.MX:
         """Multiply a vector by a constant matrix, dense or sparse, which prints by its name."""
         return self.apply(Linear(name, matrix), [vector], [f"{name}#{len(self.calls)}"])[0]
-
-    def log_shares(self, model: "Model", theta: ca.MX, delta: ca.MX) -> tuple[ca.MX, ca.MX]:
-        """Return the model's log share of each row, and log outside share of each market."""
-        atom = LogShares(model.demand, len(model.theta))
-        names = [self._unused("log_s"), self._unused("log_s0")]
-        meanings = ["the log of the model's share of each row", "the log of the model's outside share in each market"]
-        inside, outside = self.apply(atom, [theta, delta], names, meanings)
-        return inside, outside
-
-    def inverse_shares(self, model: "Model", theta: ca.MX, shares: Shares | None = None) -> ca.MX:
-        """Return the delta at which the model gives these shares, by default the observed ones."""
-        atom = InverseShares(model.demand, len(model.theta), shares or model.data.shares("Inverting shares"))
-        meaning = "the mean utility of each row at which the model gives the shares that are fitted"
-        return self.apply(atom, [theta], [self._unused("inverse_s")], [meaning])[0]
 
     def define(self, name: str, expression: Any, labels: Labels | None = None) -> ca.MX:
         """Name an expression, so that its value comes back with the solution."""
@@ -236,15 +209,37 @@ class Program:
             raise InputError(f"The objective's scale must be positive and finite, not {scale}. To maximise, negate it.")
         self.objective, self.objective_scale = column, divisor.item()
 
-    def start_from(self, solution: "Solution", *, multipliers: bool = False) -> "Program":
+    def start_from(self, solution: "Solution", *, multipliers: bool = False) -> Self:
         """Start the variables that a solution shares with this program at its values, and return the program.
 
         Taking the `multipliers` too suits a program that differs little from the one solved.
         """
-        for name, block in self.variable_blocks.items():
-            if name in solution.arrays and len(solution.arrays[name]) == len(block.labels):
-                self.variable_blocks[name] = replace(block, start=solution.arrays[name])
         self.warm_start = solution if multipliers else None
+        return self.start_at(solution.arrays)
+
+    def start_at(self, values: Mapping[str, ArrayLike]) -> Self:
+        """Start each block of variables at the values under its name, if they are as many, and return the program."""
+        require_type("values", values, Mapping, "starting values by name, such as {'theta': [0.5]}")
+        for name, block in self.variable_blocks.items():
+            if name in values and np.size(values[name]) == len(block.labels):
+                start = _numbers(f"The start of '{name}'", values[name]).ravel()
+                self.variable_blocks[name] = replace(block, start=start)
+        return self
+
+    def restrict(self, name: str, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Self:
+        """Keep a block of variables between these bounds as well as its own, and return the program."""
+        if name not in self or name not in self.variable_blocks:
+            raise InputError(f"The program has no variables named '{name}'. {suggestion(name, self.variable_blocks)}")
+        block = self.variable_blocks[name]
+        lower, upper = (self._vector(name, side, len(block.labels)) for side in (lower, upper))
+        narrower = replace(block, lower=np.maximum(block.lower, lower), upper=np.minimum(block.upper, upper))
+        self.variable_blocks[name] = _ordered(narrower)
+        return self
+
+    def describe(self, meanings: Mapping[str, str]) -> Self:
+        """Say in a few words what each symbol is, for the printed program, and return the program."""
+        require_type("meanings", meanings, Mapping, "text by symbol, such as {'w': 'the weight of each row'}")
+        self.meanings |= {name: str(meaning) for name, meaning in meanings.items()}
         return self
 
     def to_latex(self) -> str:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
+from mpecdemand.algebra.evidence import Evidence
 from mpecdemand.errors import InputError, suggestion
-from mpecdemand.evidence import Evidence
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.wrapping import printable
 
 STATE = ("value", "lower", "upper", "multiplier", "active")
 
@@ -56,7 +56,7 @@ class Solution:
         return self.arrays[name]
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else f"NOT CONVERGED ({self.evidence.status})"
+        verdict = "converged" if self.converged else f"NOT CONVERGED ({self.evidence.reason})"
         lines = [f"{self.evidence.program}: {verdict}, objective {self.objective:.8g}"]
         for heading, blocks in ("values", self.arrays), ("constraints", self.constraint_states):
             if blocks:
@@ -70,7 +70,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
-        """Whether the residuals pass, whatever the solver said."""
+        """Whether the point passes the package's own checks of a minimum, whatever the solver said."""
         return self.evidence.converged
 
     def values(self, name: str) -> pd.Series:

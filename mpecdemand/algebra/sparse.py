@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array, ranks_within, stacked
 from mpecdemand.errors import InputError
+from mpecdemand.runtime.arrays import Array, ranks_within, stacked
 
 MOST_NONZEROS = 200_000_000
 

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from mpecdemand.algebra.compiler import NLP
 from mpecdemand.algebra.program import Block, Program
-from mpecdemand.arrays import Array, ranks_within, stacked
-from mpecdemand.escaping import escape_plot
+from mpecdemand.runtime.arrays import Array, ranks_within, stacked
+from mpecdemand.runtime.escaping import escape_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,9 +14,8 @@ import pandas as pd
 from mpecdemand.algebra.expansion import Expansion
 from mpecdemand.algebra.formulas import OPERATIONS
 from mpecdemand.algebra.program import Block
-from mpecdemand.errors import InputError
-from mpecdemand.extras import require_extra
-from mpecdemand.interrupts import interruptible
+from mpecdemand.errors import InputError, require_extra
+from mpecdemand.runtime.interrupts import interruptible
 
 FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 

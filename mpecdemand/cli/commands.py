@@ -54,7 +54,7 @@ def fit(
     """
     from mpecdemand.cli import records
     from mpecdemand.cli.study import read_study
-    from mpecdemand.report import render_report
+    from mpecdemand.reporting.report import render_report
 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report, table=table, rows=rows, save=save)
@@ -104,7 +104,7 @@ def compare(
     """
     from mpecdemand.cli import records
     from mpecdemand.cli.study import read_study
-    from mpecdemand.report import render_report
+    from mpecdemand.reporting.report import render_report
 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report, table=table)
@@ -173,8 +173,8 @@ def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: 
     from mpecdemand.cli import records
     from mpecdemand.cli.objects import members
     from mpecdemand.cli.study import read_study
-    from mpecdemand.report import render_report
-    from mpecdemand.report.diagnosis import diagnose
+    from mpecdemand.reporting.report import render_report
+    from mpecdemand.reporting.report.diagnosis import diagnose
 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report)

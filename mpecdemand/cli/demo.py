@@ -12,7 +12,7 @@ from mpecdemand.cli.output import print_text
 
 if TYPE_CHECKING:
     from mpecdemand.designs.base import Sample
-    from mpecdemand.formulations.base import Formulation
+    from mpecdemand.formulations.common.base import Formulation
     from mpecdemand.results.outcome import Outcome
 
 Scene = tuple[str, "Sample", str, Mapping[str, "Formulation"]]

@@ -8,13 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpecdemand.cli.output import say
-from mpecdemand.errors import InputError, listing
-from mpecdemand.extras import require_extra
+from mpecdemand.errors import InputError, listing, require_extra
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mpecdemand.comparison import Comparison
+    from mpecdemand.reporting.comparison import Comparison
 
 TABLE_FORMS = {".csv": "to_csv", ".tex": "to_latex", ".html": "to_html", ".txt": "to_text"}
 # What each flag writes, and the endings that say so.
@@ -85,7 +84,7 @@ def write_table(path: Path, comparison: "Comparison") -> None:
 
 def write_rows(path: Path, table: "pd.DataFrame") -> None:
     """Write a table as a workbook or Parquet if the file's ending says so, and otherwise as CSV."""
-    from mpecdemand.escaping import csv_text
+    from mpecdemand.runtime.escaping import csv_text
 
     match path.suffix.lower():
         case ".xlsx":

@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.wrapping import printable
 
 
 def print_json(value: Any) -> None:

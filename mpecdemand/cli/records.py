@@ -7,9 +7,9 @@ import pandas as pd
 
 from mpecdemand import __version__
 from mpecdemand.algebra.program import Program
-from mpecdemand.comparison import Comparison
 from mpecdemand.errors import InputError
-from mpecdemand.report.diagnosis import Diagnosis
+from mpecdemand.reporting.comparison import Comparison
+from mpecdemand.reporting.report.diagnosis import Diagnosis
 from mpecdemand.results.outcome import Outcome
 from mpecdemand.results.result import Result
 

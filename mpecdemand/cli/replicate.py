@@ -33,7 +33,7 @@ def replicate(
       mpecdemand replicate gandhi-lu-shi-2023-table-3 --replications 20
       mpecdemand replicate lieber-wiemann-2025-table-1 --checkpoint runs
     """
-    from mpecdemand.replications.catalogue import find_study
+    from mpecdemand.simulation.replications.catalogue import find_study
 
     if markdown and json:
         raise InputError("Give --markdown or --json, not both.")
@@ -55,7 +55,7 @@ def replicate(
 
 
 def _list(name: str | None, json: bool) -> None:
-    from mpecdemand.replications.catalogue import find_study, studies
+    from mpecdemand.simulation.replications.catalogue import find_study, studies
 
     if name is not None:
         cells = [cell.name for cell in find_study(name).cells]

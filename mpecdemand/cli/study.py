@@ -12,15 +12,15 @@ from typing import Any
 
 from mpecdemand.cli import objects
 from mpecdemand.cli.flags import DATA, FILE, MODEL, SEARCH, option
-from mpecdemand.comparison import compare
 from mpecdemand.data import Data, File
 from mpecdemand.data.files.decoding import to_utf8
 from mpecdemand.data.files.unpacking import contents
+from mpecdemand.demand.integration import Integration
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.estimation import fit
-from mpecdemand.formulations.base import Formulation
-from mpecdemand.model.integration import Integration
+from mpecdemand.formulations.common.base import Formulation
 from mpecdemand.model.model import Model
+from mpecdemand.reporting.comparison import compare
 from mpecdemand.solvers.base import Solver
 
 SECTIONS: dict[str, Any] = {"data": Data, "model": Model, "fit": fit, "compare": compare}

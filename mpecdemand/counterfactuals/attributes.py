@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import numbers, rows
+from mpecdemand.data.rowwise import require_row_by_row
+from mpecdemand.data.terms import Terms
 from mpecdemand.errors import InputError, listing
-from mpecdemand.model.rowwise import require_row_by_row
-from mpecdemand.model.terms import Terms
+from mpecdemand.runtime.arrays import Array
 
 
 class DependentTerms:

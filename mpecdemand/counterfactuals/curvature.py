@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership
 from mpecdemand.counterfactuals.probit import Probit
 from mpecdemand.counterfactuals.substitution import flows
 from mpecdemand.demand.logit import Logit, diagonal
 from mpecdemand.demand.nested import NestedLogit
-from mpecdemand.results.fitted import FittedDemand
+from mpecdemand.runtime.arrays import Array
 
 STEP = 1e-4
 

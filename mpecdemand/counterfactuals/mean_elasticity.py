@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.substitution import own_elasticities
 from mpecdemand.errors import InputError, SolveError
 from mpecdemand.model.model import Model
-from mpecdemand.results.fitted import FittedDemand
+from mpecdemand.runtime.arrays import Array
 
 STEP = 1e-5
 Z = float(ndtri(0.975))

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.rows import row_values
 from mpecdemand.data.columns import column
 from mpecdemand.data.ids import match_ids
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.counterfactuals.curvature import improvable
+from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
 from mpecdemand.counterfactuals.rows import row_numbers, row_table
 from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand
 from mpecdemand.data.columns import rows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
-from mpecdemand.errors import InputError, SolveError, listing, require_flag
-from mpecdemand.results.caveats import warn
-from mpecdemand.results.fitted import FittedDemand
+from mpecdemand.errors import InputError, SolveError, listing, require_flag, warn
+from mpecdemand.runtime.arrays import Array
 
 TOLERANCE = 1e-11
 ACCELERATED_STEPS = 1_000

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import log_ndtr
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
 from mpecdemand.errors import InputError
+from mpecdemand.runtime.arrays import Array
 
 
 class Probit(Logit):

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
+from mpecdemand.runtime.arrays import Array
 
 TOLERANCE = 1e-9
 MOST_PANELS = 1_000

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 
 def row_values(model: Model, argument: str, given: Any) -> pd.Series:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.demand.logit import Logit
-from mpecdemand.errors import InputError
-from mpecdemand.results.caveats import warn
-from mpecdemand.results.fitted import FittedDemand
+from mpecdemand.errors import InputError, warn
+from mpecdemand.runtime.arrays import Array
 
 
 def flows(point: Logit, marginal_utility: Array) -> Array:

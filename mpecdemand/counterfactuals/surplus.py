@@ -8,13 +8,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.quadrature import TOLERANCE, integrate
 from mpecdemand.counterfactuals.substitution import share_liking_higher_prices, warn_of_upward_demand
 from mpecdemand.demand.logit import Logit
-from mpecdemand.errors import InputError, listing
-from mpecdemand.results.caveats import warn
-from mpecdemand.results.fitted import FittedDemand
+from mpecdemand.errors import InputError, listing, warn
+from mpecdemand.runtime.arrays import Array
 
 # The logs of the factors by which prices rise. Beyond the last, spending is taken to fall at a constant elasticity.
 PANELS = [0, 1, 4, 16, 64]

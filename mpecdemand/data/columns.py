@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.files.cells import MISSING, MISSING_NUMBER
 from mpecdemand.data.files.layout import place
 from mpecdemand.data.formulas import Expression
 from mpecdemand.data.names import respellings
 from mpecdemand.errors import InputError, listing, shown, suggestion
+from mpecdemand.runtime.arrays import Array
 
 
 def column(table: pd.DataFrame, name: str, role: str = "products") -> pd.Series:

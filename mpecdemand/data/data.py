@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import column, groups, numbers, rows
 from mpecdemand.data.formulas import Expression
 from mpecdemand.data.ids import match_ids
@@ -21,6 +20,7 @@ from mpecdemand.data.sales import Sales, Shares, read_amounts, read_sales, size_
 from mpecdemand.data.shapes import wide_hint
 from mpecdemand.data.totals import refuse_totals
 from mpecdemand.errors import InputError, listing, require_flag, require_type, shown, suggestion
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing, shown
+from mpecdemand.runtime.arrays import Array
 
 
 def match_ids(wanted: Iterable[Any], known: Iterable[Any], kind: str) -> Array:

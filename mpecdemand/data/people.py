@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups, numbers, rows
 from mpecdemand.data.ids import match_ids
 from mpecdemand.data.totals import refuse_totals
 from mpecdemand.errors import InputError, listing
+from mpecdemand.runtime.arrays import Array
 
 OUTSIDE = -1
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import blanks, numbers, rows
 from mpecdemand.data.files.numerals import numeral
 from mpecdemand.errors import InputError, listing, shown
+from mpecdemand.runtime.arrays import Array
 
 ROUNDING = 1e-9
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import crossed, rows
 from mpecdemand.errors import InputError, listing
+from mpecdemand.runtime.arrays import Array
 
 # The digits of agreement that are needed, and those that a label such as "Total" is worth. It is a brand's name too.
 NEEDED_DIGITS = 4.5

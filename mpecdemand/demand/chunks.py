@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.model.draws import Draws
-from mpecdemand.model.tastes import Tastes
+from mpecdemand.demand.draws import Draws
+from mpecdemand.demand.tastes import Tastes
+from mpecdemand.runtime.arrays import Array
 
 # Entries in a chunk's largest array. A few such arrays should fit in a core's cache.
 CHUNK_ENTRIES = 80_000

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.chunks import CHUNK_ENTRIES, Chunk
+from mpecdemand.demand.draws import Draws
 from mpecdemand.demand.factorised import Factorised, Group, NodeTastes
+from mpecdemand.demand.integration import Integration
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
 from mpecdemand.demand.system import FEWEST_THREADED_ENTRIES, DemandSystem
 from mpecdemand.demand.taylor import Taylor, market_rows
-from mpecdemand.model.draws import Draws
-from mpecdemand.model.integration import Integration
-from mpecdemand.threads import map_threads
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.threads import map_threads
 
 # Entries in a group's (consumers x nodes) arrays, unless that leaves too few consumers for a fast matrix product.
 GROUP_ENTRIES = 128_000

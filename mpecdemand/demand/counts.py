@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.nested import choices
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.demand.taylor import Taylor, market_rows
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from mpecdemand.arrays import Array
-from mpecdemand.model.tastes import Tastes
+from mpecdemand.demand.tastes import Tastes
+from mpecdemand.runtime.arrays import Array
 
 # The Hessian divides by the square of a denominator, which must stay finite.
 SMALLEST_DENOMINATOR = 1e-100

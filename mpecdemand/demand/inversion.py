@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
+from mpecdemand.runtime.arrays import Array
 
 TOLERANCE = 1e-13
 # With large utilities, rounding can keep the residual above TOLERANCE. It is accepted up to this level.

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.chunks import Chunk
+from mpecdemand.runtime.arrays import Array
 
 # Below this, a share is recomputed in logs, before it can underflow.
 TINY_SHARE = 1e-200

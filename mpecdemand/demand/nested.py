@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit, diagonal, log_sum_exp
+from mpecdemand.runtime.arrays import Array
 
 
 class NestedLogit(Logit):

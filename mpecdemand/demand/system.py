@@ -6,15 +6,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.chunks import Chunk, make_chunks
+from mpecdemand.demand.draws import Draws
 from mpecdemand.demand.inversion import MOST_STEPS, Inverse, slopes_at, step_towards
 from mpecdemand.demand.nested import choices
+from mpecdemand.demand.tastes import Tastes
 from mpecdemand.errors import InputError
-from mpecdemand.model.draws import Draws
-from mpecdemand.model.tastes import Tastes
-from mpecdemand.threads import map_threads
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.threads import map_threads
 
 T = TypeVar("T")
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.demand.system import DemandSystem
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

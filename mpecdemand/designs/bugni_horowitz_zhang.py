@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.data import Data
+from mpecdemand.demand.integration import Quadrature
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.errors import InputError
-from mpecdemand.model.integration import Quadrature
 from mpecdemand.model.model import Model
 
 INTERCEPT, PRICE = -0.5, -2.0

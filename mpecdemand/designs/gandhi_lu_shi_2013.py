@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import softmax
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 LAGS = (0.5, 0.4)
 # The larger root of the autoregression is 0.93, so this many periods forget the start to rounding error.

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 BETA, SIGMA = 1.0, 0.5
 HERMITE = "I(x**2 - 1) + I(x**3 - 3 * x)"

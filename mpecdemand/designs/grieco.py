@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, softmax
 
-from mpecdemand.arrays import Array, ranks_within
 from mpecdemand.data import Data
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
-from mpecdemand.errors import InputError, require_count, require_type
+from mpecdemand.errors import InputError, require_count, require_type, warn
 from mpecdemand.model.model import Model
-from mpecdemand.results.caveats import warn
 from mpecdemand.results.result import Result
+from mpecdemand.runtime.arrays import Array, ranks_within
 
 BETA = {"Intercept": -6.0, "x1": 1.0, "x2": 1.0}
 SIGMAS, PIS = ["sigma[x1]", "sigma[x2]"], ["pi[x1:z1]", "pi[x2:z2]"]

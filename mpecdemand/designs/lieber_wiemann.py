@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.data import Data
+from mpecdemand.demand.integration import MonteCarlo
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
-from mpecdemand.model.integration import MonteCarlo
 from mpecdemand.model.model import Model
 
 CHARACTERISTIC_COVARIANCE = [[1.55, -0.25, 0.2], [-0.25, 1.55, 0.2], [0.2, 0.2, 1.55]]

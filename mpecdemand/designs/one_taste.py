@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
+from mpecdemand.demand.integration import Quadrature
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
-from mpecdemand.model.integration import Quadrature
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 TRUTH = {"Intercept": 0.0, "x": 1.0, "prices": -1.5, "sigma[x]": 1.0}
 RULE = Quadrature(7)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
 from mpecdemand.model.model import Model
+from mpecdemand.runtime.arrays import Array
 
 # Two equally common types of consumer, who disagree about which products are good.
 TYPES = np.array([[2.5, 0.5], [1.0, 2.0]])

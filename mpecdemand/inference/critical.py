@@ -6,7 +6,7 @@ The null is that no moment has a positive mean. `moments` has one row for each i
 import numpy as np
 from scipy.special import ndtri
 
-from mpecdemand.arrays import Array
+from mpecdemand.runtime.arrays import Array
 
 
 def upper_quantile(draws: Array, level: float) -> float:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
+from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 300
 # A bound on x is one more inequality with this weight relative to the others, so it holds to about 1 / STIFFNESS^2.

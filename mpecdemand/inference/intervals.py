@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import SolveError
+from mpecdemand.runtime.arrays import Array
 
 Interval = tuple[float, float]
 EMPTY: Interval = (np.nan, np.nan)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.runtime.arrays import Array
 
 
 def bootstrap_counts(markets: int, draws: int, block: int, seed: int) -> Array:

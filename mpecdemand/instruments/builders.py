@@ -11,13 +11,13 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import groups, numbers
 from mpecdemand.data.reading import Source, read_table
+from mpecdemand.data.terms import ONE, Terms, build_terms, parse
 from mpecdemand.errors import InputError, listing, require_choice, require_flag
 from mpecdemand.model.effects import FixedEffects
-from mpecdemand.model.terms import ONE, Terms, build_terms, parse
+from mpecdemand.runtime.arrays import Array
 
 
 def blp_instruments(

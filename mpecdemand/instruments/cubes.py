@@ -18,8 +18,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr
 
-from mpecdemand.arrays import Array
 from mpecdemand.errors import InputError, listing, require_count
+from mpecdemand.runtime.arrays import Array
 
 MOST_CUBES = 2_000_000
 MOST_MEMBERSHIPS = 60_000_000

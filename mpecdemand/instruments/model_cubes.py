@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
+from mpecdemand.data.terms import INTERCEPT, ONE, build_terms, parse, sources_of
 from mpecdemand.errors import InputError
 from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes, hypercubes
 from mpecdemand.model.model import Model
-from mpecdemand.model.terms import INTERCEPT, ONE, build_terms, parse, sources_of
+from mpecdemand.runtime.arrays import Array
 
 # An instrument with no more values than this is taken as discrete.
 FEW_VALUES = 10

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.columns import groups
+from mpecdemand.data.terms import ONE, parse, sources_of
 from mpecdemand.errors import InputError, SolveError, listing
-from mpecdemand.model.terms import ONE, parse, sources_of
+from mpecdemand.runtime.arrays import Array
 
 MOST_SWEEPS = 1_000_000
 

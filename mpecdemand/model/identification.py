@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mpecdemand.arrays import Array
+from mpecdemand.data.rank import TOLERANCE, first_dependent
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
-from mpecdemand.model.rank import TOLERANCE, first_dependent
+from mpecdemand.runtime.arrays import Array
 
 # Arbitrary values must not be those of a user's simulated regressor, so this is no seed that a person would choose.
 SEED = 0x5D1C_93A7_E42B_60F8

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.arrays import Array
 from mpecdemand.data import Data
 from mpecdemand.data.columns import groups
+from mpecdemand.data.rank import require_full_rank
+from mpecdemand.data.terms import INTERCEPT, ONE, Terms, build_terms, lookup, parse
+from mpecdemand.demand.draws import build_draws
+from mpecdemand.demand.integration import Integration
+from mpecdemand.demand.parameters import Parameters, named_bounds, named_values
 from mpecdemand.demand.system import DemandSystem
+from mpecdemand.demand.tastes import Tastes, build_tastes
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.model.clusters import Clusters
-from mpecdemand.model.draws import build_draws
 from mpecdemand.model.effects import FixedEffects
-from mpecdemand.model.integration import Integration
 from mpecdemand.model.nodes import pair_nodes
-from mpecdemand.model.parameters import Parameters, named_bounds, named_values
-from mpecdemand.model.rank import require_full_rank
-from mpecdemand.model.tall import orthonormal
-from mpecdemand.model.tastes import Tastes, build_tastes
-from mpecdemand.model.terms import INTERCEPT, ONE, Terms, build_terms, lookup, parse
-from mpecdemand.wrapping import printable
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.tall import orthonormal
+from mpecdemand.runtime.wrapping import printable
 
 RHO = Parameters(("rho",), np.array([0.5]), np.array([0.0]), np.array([0.99]), np.array([1.0]))
 
@@ -150,6 +150,16 @@ class Model:
         moved = copy.copy(self)
         moved.beta, moved.theta = self.beta.starting_at(values), self.theta.starting_at(values)
         return moved
+
+    def starting_at_theta(self, theta: Array) -> "Model":
+        """Return this model with another start for the whole of theta."""
+        return self.starting_at(dict(zip(self.theta.names, theta, strict=True)))
+
+    def holding(self, values: Mapping[str, float]) -> "Model":
+        """Return this model with the named parameters fixed at these values, whatever their bounds were."""
+        bounds, held = named_bounds(values, None, self.parameters.names), copy.copy(self)
+        held.beta, held.theta = self.beta.bounded(bounds), self.theta.bounded(bounds)
+        return held
 
     def with_instrument(self, name: str, values: Array) -> "Model":
         """Return this model with one more excluded instrument, which need not be a column of the table."""

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpecdemand.data.people import Agents
+from mpecdemand.data.terms import INTERCEPT
+from mpecdemand.demand.tastes import Tastes
 from mpecdemand.errors import InputError, listing, suggestion
-from mpecdemand.model.tastes import Tastes
-from mpecdemand.model.terms import INTERCEPT
 
 
 def pair_nodes(tastes: Tastes, agents: Agents | None, chosen: Any) -> dict[str, str]:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.people import Agents
+from mpecdemand.demand.draws import Draws, build_draws, can_cross, paired
+from mpecdemand.demand.integration import Integration, Quadrature, Sampling, Sobol, default_rule
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError
-from mpecdemand.model.draws import Draws, build_draws, can_cross, paired
-from mpecdemand.model.integration import Integration, Quadrature, Sampling, Sobol, default_rule
 from mpecdemand.model.model import Model
 from mpecdemand.model.nodes import numbered_columns
+from mpecdemand.runtime.arrays import Array
 
 # With more of the agents' own nodes in a market, a rule that is clearly finer costs about as much as the fit.
 MOST_OWN_NODES = 2_500

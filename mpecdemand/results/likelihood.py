@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, frozen
 from mpecdemand.results.result import Result
+from mpecdemand.runtime.arrays import Array, frozen
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -6,8 +6,9 @@ from os import PathLike
 
 import pandas as pd
 
+from mpecdemand.algebra.evidence import Evidence
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.evidence import Evidence
+from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
 
 # The name of the mean own-price elasticity, where it stands among the parameters.
@@ -23,7 +24,7 @@ class Outcome(ABC):
         citation: The paper to cite for it.
         model: The model on the rows that were used.
         objective: The minimised value, on the scale of the paper's formula.
-        solves: The record of each program that the answer rests on.
+        solves: The record of each program that the answer rests on, in order, and then of each accelerator.
         solution: The last program's values and multipliers, under the names of its blocks.
         failures: Why the result is not converged, beyond what `solves` shows.
         notes: What to know before relying on the answer.
@@ -39,11 +40,13 @@ class Outcome(ABC):
     failures: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     details: tuple[tuple[str, str], ...] = ()
+    _end_table: pd.DataFrame | None = None
 
     @property
     def converged(self) -> bool:
-        """Whether every solve passed the package's own check of its residuals."""
-        return all(solve.converged for solve in self.solves) and not self.failures
+        """Whether the answer rests on solves, and every one passed the package's own checks."""
+        verdicts = [solve.converged for solve in self.solves if not solve.is_accelerator]
+        return bool(verdicts) and all(verdicts) and not self.failures
 
     @property
     @abstractmethod
@@ -58,12 +61,24 @@ class Outcome(ABC):
         `upper` (confidence), and `range_lower` and `range_upper` (the estimated set).
         """
 
+    def ends(self) -> pd.DataFrame:
+        """Return each end of a set or a range, with how it was `found` and the farthest value that was `reached`.
+
+        `found` is "attained", "at a bound", "proved unbounded", "search limit", "failed" or "empty set".
+        """
+        if self._end_table is None:
+            raise InputError(
+                f"This result of {self.method} has no record of the ends of a set. It computed no set or range, or was "
+                "saved by a release that kept no such record."
+            )
+        return self._end_table.copy()
+
     def elasticity_summary(self) -> dict[str, float]:
         """Return what is already known of the mean own-price elasticity, under the names of `tidy`'s columns."""
         return {}
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, with its model and data, to one file that `mpecdemand.load` opens."""
-        from mpecdemand.storage import save
+        from mpecdemand.results.storage import save
 
         save(self, path)

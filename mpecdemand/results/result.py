@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from mpecdemand.arrays import Array, frozen
-from mpecdemand.counterfactuals import bootstrap, mean_elasticity, pricing, substitution, surplus
+from mpecdemand.counterfactuals import mean_elasticity, pricing, substitution, surplus
+from mpecdemand.counterfactuals.fitted import LINKS, FittedDemand
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.rows import market_series, read_changes, row_numbers, row_series, row_table
-from mpecdemand.errors import InputError, listing, require_choice, require_probability
-from mpecdemand.results.caveats import warn
-from mpecdemand.results.fitted import LINKS, FittedDemand
+from mpecdemand.errors import InputError, listing, require_choice, require_probability, warn
+from mpecdemand.results import bootstrap
 from mpecdemand.results.outcome import Outcome
 from mpecdemand.results.summary import summarise
+from mpecdemand.runtime.arrays import Array, frozen
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array, frozen
 from mpecdemand.counterfactuals.substitution import warn_of_signs
 from mpecdemand.errors import InputError, SolveError, listing, require_probability
 from mpecdemand.results.outcome import ELASTICITY, Outcome
-from mpecdemand.results.summary import HEADINGS, convergence_lines, layout, model_facts
+from mpecdemand.results.summary import HEADINGS, convergence_lines, end_facts, layout, model_facts
+from mpecdemand.runtime.arrays import Array, frozen
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,7 +49,7 @@ class SetResult(Outcome):
         notes = list(self.notes)
         if (unbounded := np.isinf(self._intervals).any(axis=1)).any():
             notes.append(f"The confidence set is unbounded in {listing(self._index[unbounded], 12)}.")
-        facts = [*model_facts(self.model), *self.details]
+        facts = [*model_facts(self.model), *self.details, *end_facts(self._end_table)]
         return layout(head, facts, self.tidy().rename(columns=headings), notes, self.citation)
 
     @property

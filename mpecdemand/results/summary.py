@@ -1,15 +1,17 @@
 """The printed summary: evidence of convergence first, then the estimates, then what to know about them."""
 
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from mpecdemand.algebra.evidence import Evidence
 from mpecdemand.errors import listing
-from mpecdemand.evidence import Evidence
 from mpecdemand.model.model import Model
-from mpecdemand.wrapping import printable, wrapped
+from mpecdemand.results.ends import describe_ends
+from mpecdemand.runtime.wrapping import printable, wrapped
 
 if TYPE_CHECKING:
     from mpecdemand.results.result import Result
@@ -29,9 +31,13 @@ def summarise(result: "Result") -> str:
     facts = [("Objective", f"{result.objective:.8g}"), *model_facts(result.model), *result.details]
     if (test := result.j_test) is not None:
         facts.append(("J test", str(test)))
+    if "range_lower" in result.tidy():
+        facts += end_facts(result._end_table)
     table = result.tidy().filter(list(HEADINGS)).rename(columns=HEADINGS)
     fixed = np.array(result.model.parameters.names)[~result.model.parameters.free]
-    notes = [*result.notes, *([f"Held fixed: {listing(fixed, 12)}."] if len(fixed) else [])]
+    notes = list(result.notes)
+    if len(fixed):
+        notes.append(f"Held fixed: {listing(fixed, 12)}.")
     head = [result.method, *convergence_lines(result.converged, result.solves, result.failures)]
     return layout(head, facts, table, notes, result.citation)
 
@@ -52,16 +58,34 @@ def layout(
 
 
 def convergence_lines(converged: bool, solves: Sequence[Evidence], failures: Iterable[str]) -> list[str]:
-    """Return the verdict, and a line for each solve."""
+    """Return the verdict, and a line for each solve. Many solves of one program share a line."""
     lines = ["Converged" if converged else "NOT CONVERGED: do not rely on these numbers."]
-    for solve in solves:
-        verdict = "" if solve.converged else f" FAILED ({solve.status}),"
-        text = (
-            f"{solve.program}:{verdict} {solve.iterations} iterations, infeasibility {solve.infeasibility:.0e}, "
-            f"stationarity {solve.stationarity:.0e} ({solve.variables:,} variables, {solve.constraints:,} constraints)"
-        )
-        lines.append(wrapped(text, "  ", 120))
+    by_solver = (solve for solve in solves if not solve.is_accelerator)
+    for _, group in groupby(by_solver, lambda solve: (solve.program, solve.converged)):
+        alike = list(group)
+        lines += [_solve_line(alike)] if len(alike) > 2 else [_solve_line([solve]) for solve in alike]
+    if accelerators := [solve.program for solve in solves if solve.is_accelerator]:
+        lines.append(wrapped(f"Accelerated by: {'; '.join(accelerators)}", "  ", 120))
     return lines + [wrapped(failure, "  ") for failure in failures]
+
+
+def _solve_line(solves: Sequence[Evidence]) -> str:
+    """Give the iterations of all these solves, and the largest of their residuals and sizes."""
+    first, largest = solves[0], max(solves, key=lambda solve: solve.constraints)
+    verdict = "" if first.converged else f" FAILED ({first.reason}),"
+    count = f" {len(solves)} solves," if len(solves) > 1 else ""
+    text = (
+        f"{first.program}:{verdict}{count} {sum(solve.iterations for solve in solves)} iterations, infeasibility "
+        f"{max(solve.infeasibility for solve in solves):.0e}, stationarity "
+        f"{max(solve.stationarity for solve in solves):.0e} ({largest.variables:,} variables, "
+        f"{largest.constraints:,} constraints)"
+    )
+    return wrapped(text, "  ", 120)
+
+
+def end_facts(table: pd.DataFrame | None) -> list[tuple[str, str]]:
+    """Return the line that says how the ends of sets were found, if there are any."""
+    return [] if table is None or table.empty else [("Ends", describe_ends(table))]
 
 
 def model_facts(model: Model) -> list[tuple[str, str]]:

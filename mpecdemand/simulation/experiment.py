@@ -10,10 +10,10 @@ import numpy as np
 from mpecdemand.designs.base import Design, Sample
 from mpecdemand.errors import InputError, SolveError
 from mpecdemand.estimation import fit
-from mpecdemand.formulations.base import Formulation
+from mpecdemand.formulations.common.base import Formulation
 from mpecdemand.results.outcome import Outcome
+from mpecdemand.runtime.threads import single_threaded_blas
 from mpecdemand.solvers.base import Solver
-from mpecdemand.threads import single_threaded_blas
 
 Estimator: TypeAlias = Formulation | Callable[[Sample, Callable[..., Any]], Outcome]
 Measure: TypeAlias = Callable[[Sample, Any], float]
@@ -74,7 +74,7 @@ class Experiment:
         if not isinstance(result, Outcome):
             raise InputError(f"The estimator '{label}' must return the result of a fit, not a {type(result).__name__}.")
         if not result.converged:
-            reasons = [f"{solve.program}: {solve.status}." for solve in result.solves if not solve.converged]
+            reasons = [f"{solve.program}: {solve.reason}." for solve in result.solves if not solve.converged]
             return {"failure": " ".join(["Not converged.", *dict.fromkeys(reasons), *result.failures])}
         table = result.tidy().filter(COLUMNS).astype(float)
         measures = {name: {"estimate": float(measure(sample, result))} for name, measure in self.measures.items()}

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.errors import InputError, require_choice, require_type, suggestion
+from mpecdemand.runtime.wrapping import WIDTH, printable
 from mpecdemand.simulation.experiment import COLUMNS, Record
 from mpecdemand.simulation.statistics import MISSING, STATISTICS, Figure, proportion
-from mpecdemand.wrapping import WIDTH, printable
 
 OF_PARAMETERS = ("bias", "sd", "median_absolute_error", "coverage", "median_width", "range_coverage")
 OF_MEASURES = ("mean", "sd", "median")

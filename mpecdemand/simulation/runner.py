@@ -7,8 +7,8 @@ from typing import Any
 
 from mpecdemand.designs.base import Design
 from mpecdemand.errors import InputError, require_count, require_seed_and_jobs, require_type
-from mpecdemand.formulations.base import Formulation
-from mpecdemand.parallel import run_unordered
+from mpecdemand.formulations.common.base import Formulation
+from mpecdemand.runtime.parallel import run_unordered
 from mpecdemand.simulation.checkpoint import Checkpoint
 from mpecdemand.simulation.description import describe
 from mpecdemand.simulation.experiment import Estimator, Experiment, Measure, SampleMeasure

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom, norm
 
-from mpecdemand.arrays import Array
+from mpecdemand.runtime.arrays import Array
 
 
 class Figure(NamedTuple):

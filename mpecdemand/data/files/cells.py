@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.arrays import Array
 from mpecdemand.data.files.numerals import Numeral, numeral
 from mpecdemand.data.names import key
 from mpecdemand.errors import InputError
+from mpecdemand.runtime.arrays import Array
 
 MISSING = re.compile(r"|\.|nan|NaN|<NA>|#N/A|#(DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?")
 # Among words these are labels, as NA is for North America.

@@ -11,8 +11,7 @@ import pandas as pd
 
 from mpecdemand.data.files.cells import tidy
 from mpecdemand.data.files.limits import require_shape
-from mpecdemand.errors import InputError
-from mpecdemand.extras import require_extra
+from mpecdemand.errors import InputError, require_extra
 
 STATA_EPOCH = np.datetime64("1960-01-01")
 

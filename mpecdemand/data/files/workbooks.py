@@ -14,8 +14,7 @@ import pandas as pd
 from mpecdemand.data.files import layout
 from mpecdemand.data.files.cells import as_text, convert
 from mpecdemand.data.files.limits import require_shape
-from mpecdemand.errors import InputError, listing, require_choice
-from mpecdemand.extras import require_extra
+from mpecdemand.errors import InputError, listing, require_choice, require_extra
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 DAMAGE = KeyError, IndexError, OSError, SyntaxError, TypeError, ValueError, zipfile.BadZipFile, zlib.error

@@ -1,0 +1,1 @@
+"""What the estimators share. None of them imports another."""

@@ -1,0 +1,197 @@
+"""The two atoms of market shares: log s(theta, delta), and its inverse delta(theta)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mpecdemand.algebra.atom import EMPTY, Atom, Pattern
+from mpecdemand.data.sales import Shares
+from mpecdemand.demand.chunks import Chunk
+from mpecdemand.demand.inversion import Inverse
+from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.nested import choices
+from mpecdemand.demand.symbolic import symbolic_log_shares
+from mpecdemand.demand.system import DemandSystem
+from mpecdemand.errors import InputError
+from mpecdemand.runtime.arrays import Array, stacked
+
+MOST_NONZEROS = 50_000_000
+
+
+class LogShares(Atom):
+    """(theta, delta) -> (the log share of each row, the log outside share of each market)."""
+
+    name = "log_shares"
+
+    def __init__(self, system: DemandSystem, parameters: int) -> None:
+        self.system, self.parameters, self.rows = system, parameters, len(system.market_of)
+        self.input_sizes, self.output_sizes = (parameters, self.rows), (self.rows, len(system.products))
+        # Log shares that stray further from their constraints may never come back.
+        self.tolerable_violation = 0.1 * self.rows
+        nonzeros = int(np.sum((system.products + 1) * (system.products + parameters)))
+        if nonzeros > MOST_NONZEROS:
+            raise InputError(
+                f"The share equations have {nonzeros:,} non-zero derivatives, above the limit of {MOST_NONZEROS:,} "
+                "that fits in memory. Use fewer markets or products, or NestedFixedPoint, which needs far less."
+            )
+        self._at: Array | None = None
+        self._points: list[Logit | None] = []
+        self._jacobians: list[Array] | None = None
+
+    def value(self, u: Array) -> Array:
+        """Return the log shares."""
+        if self.system.fits_in_cache:
+            return np.concatenate(self.system.by_good(self._map(u, lambda point: point.log_shares)))
+        # The probabilities cannot be kept, so take the small Jacobian now rather than compute them again for it.
+        values, self._jacobians = map(list, zip(*self._map(u, lambda p: (p.log_shares, p.jacobian)), strict=True))
+        return np.concatenate(self.system.by_good(values))
+
+    def jacobian_pattern(self) -> Pattern:
+        """Return one dense block for each market."""
+        blocks = [np.broadcast_arrays(self._goods(c)[:, :, None], self._inputs(c)[:, None]) for c in self.system.chunks]
+        return stacked([rows for rows, _ in blocks]), stacked([columns for _, columns in blocks])
+
+    def jacobian(self, u: Array) -> Array:
+        """Return the blocks' values."""
+        self._move_to(u)
+        return stacked(self._jacobians or self._map(u, lambda point: point.jacobian))
+
+    def hessian_pattern(self) -> Pattern:
+        """Return an arrow: each market's rows of delta, then theta's own triangle."""
+        blocks = [[self._inputs(chunk)[:, side] for side in self._delta_rows(chunk)] for chunk in self.system.chunks]
+        blocks.append(list(np.triu_indices(self.parameters)))
+        return stacked([rows for rows, _ in blocks]), stacked([columns for _, columns in blocks])
+
+    def hessian(self, u: Array, weights: Array) -> Array:
+        """Return the arrow's values."""
+
+        def block(point: Logit) -> tuple[Array, Array]:
+            hessian, products = point.hessian(weights[self._goods(point.chunk)]), point.delta.shape[1]
+            rows, columns = self._delta_rows(point.chunk)
+            return hessian[:, rows, columns], hessian[:, products:, products:].sum(axis=0)
+
+        blocks = self._map(u, block)
+        corner = np.sum([tip for _, tip in blocks], axis=0)
+        return stacked([*(rows for rows, _ in blocks), corner[np.triu_indices(self.parameters)]])
+
+    def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
+        """Return the log shares."""
+        return ca.vertcat(*symbolic_log_shares(self.system, u[: self.parameters], u[self.parameters :]))
+
+    def symbolic_size(self) -> int:
+        """Return the number of choice probabilities."""
+        return int(self.system.products @ self.system.draws.counts)
+
+    def _goods(self, chunk: Chunk) -> Array:
+        return np.column_stack([chunk.rows, self.rows + chunk.markets])
+
+    def _inputs(self, chunk: Chunk) -> Array:
+        return np.hstack([self.parameters + chunk.rows, np.tile(np.arange(self.parameters), (len(chunk.rows), 1))])
+
+    def _delta_rows(self, chunk: Chunk) -> tuple[Array, ...]:
+        products = chunk.rows.shape[1]
+        return np.nonzero(np.arange(products)[:, None] <= np.arange(products + self.parameters))
+
+    def _move_to(self, u: Array) -> Array:
+        if self._at is None or not np.array_equal(u, self._at):
+            self._at, self._points, self._jacobians = u.copy(), [None] * len(self.system.chunks), None
+        return self._at
+
+    def _map(self, u: Array, read: Callable[[Logit], Any]) -> list[Any]:
+        """Read something from every chunk, computing its probabilities once for each point if they fit in memory."""
+        theta, delta = np.split(self._move_to(u), [self.parameters])
+
+        def visit(chunk: Chunk, number: int) -> Any:
+            point = self._points[number] or choices(chunk, theta, delta[chunk.rows])
+            if self.system.fits_in_cache:
+                self._points[number] = point
+            elif self._jacobians:
+                point.jacobian = self._jacobians[number]
+            return read(point)
+
+        return self.system.map(visit, range(len(self._points)))
+
+
+class InverseShares(Atom):
+    """theta -> the delta at which the model gives these shares."""
+
+    name = "inverse_shares"
+
+    def __init__(self, system: DemandSystem, parameters: int, shares: Shares) -> None:
+        if not (np.all(shares.inside > 0) and np.all(shares.outside > 0)):
+            raise InputError("Only positive shares can be inverted, the outside good's included.")
+        self.system, self.shares, self.parameters = system, shares, parameters
+        self.input_sizes, self.output_sizes = (parameters,), (len(system.market_of),)
+        self.is_affine, self.is_implicit = system.is_closed_form, not system.is_closed_form
+        self._log_odds = system.log_odds(shares)
+        self._last: tuple[Array, Array, Array] | None = None
+        self._inverses: list[Inverse | None] = []
+        if self.is_affine:
+            self._last = (np.zeros(parameters), self._log_odds, system.closed_form_slopes(shares))
+
+    def value(self, u: Array) -> Array:
+        """Return delta."""
+        return self._solve(u)[0]
+
+    def jacobian_pattern(self) -> Pattern:
+        """Return a dense matrix."""
+        rows, columns = np.indices((len(self._log_odds), self.parameters))
+        return rows.ravel(), columns.ravel()
+
+    def jacobian(self, u: Array) -> Array:
+        """Return the derivatives of delta."""
+        return self._solve(u)[1].ravel()
+
+    def hessian_pattern(self) -> Pattern:
+        """Return a dense triangle."""
+        rows, columns = EMPTY if self.is_affine else np.triu_indices(self.parameters)
+        return rows, columns
+
+    def hessian(self, u: Array, weights: Array) -> Array:
+        """Return the triangle's values."""
+        if self.is_affine:
+            return np.empty(0)
+        delta = self.value(u)
+        if not np.isfinite(delta).all():
+            return np.full(len(self.hessian_pattern()[0]), np.nan)
+
+        def block(chunk: Chunk, inverse: Inverse | None) -> Array:
+            inverse = inverse or Inverse(chunk, u, self._log_odds[chunk.rows], delta[chunk.rows])
+            return inverse.hessian(weights[chunk.rows])
+
+        return np.sum(self.system.map(block, self._inverses), axis=0)[self.hessian_pattern()]
+
+    def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
+        """Return Berry's inverse, or else the share equations."""
+        if self.is_affine:
+            return self._log_odds + ca.mtimes(ca.DM(self.system.closed_form_slopes(self.shares)), u)
+        return symbolic_log_shares(self.system, u, y)[0] - np.log(self.shares.inside)
+
+    def symbolic_size(self) -> int:
+        """Return the number of choice probabilities."""
+        return int(self.system.products @ self.system.draws.counts)
+
+    def _solve(self, theta: Array) -> tuple[Array, Array]:
+        """Return delta and its derivative, starting from the tangent at the last point that was solved."""
+        guess = None
+        if self._last is not None:
+            last_theta, last_delta, slopes = self._last
+            if np.array_equal(theta, last_theta):
+                return last_delta, slopes
+            guess = last_delta + slopes @ (theta - last_theta)
+            if self.is_affine:
+                return guess, slopes
+        theta = theta.copy()
+
+        def solve(chunk: Chunk) -> tuple[Array, Array, Inverse | None]:
+            inverse = Inverse(chunk, theta, self._log_odds[chunk.rows], None if guess is None else guess[chunk.rows])
+            return inverse.delta, inverse.jacobian, inverse if self.system.fits_in_cache else None
+
+        deltas, derivatives, inverses = map(list, zip(*self.system.map(solve), strict=True))
+        delta, slopes = self.system.by_row(deltas), self.system.by_row(derivatives)
+        if np.isfinite(delta).all() and np.isfinite(slopes).all():
+            self._last, self._inverses = (theta, delta, slopes), inverses
+            return delta, slopes
+        return np.full_like(delta, np.nan), slopes

@@ -1,1 +1,0 @@
-"""What to know about data before estimating anything."""

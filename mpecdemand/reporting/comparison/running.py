@@ -1,0 +1,120 @@
+"""Fit each formulation with each solver, and keep going when one fails."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, Field, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
+from mpecdemand.estimation import fit
+from mpecdemand.formulations.common.base import Formulation
+from mpecdemand.model.model import Model
+from mpecdemand.reporting.comparison.columns import Column
+from mpecdemand.reporting.comparison.comparison import Comparison
+from mpecdemand.results.outcome import Outcome
+from mpecdemand.solvers.base import Solver
+
+LONGEST_LABEL = 40
+
+
+def compare(
+    model: Model,
+    formulations: Iterable[Formulation | Outcome] | Mapping[str, Formulation | Outcome],
+    *,
+    solvers: Solver | Iterable[Solver] | Mapping[str, Solver] | None = None,
+    start: Mapping[str, float] | None = None,
+    starts: int = 1,
+    seed: int = 0,
+    jobs: int = -1,
+) -> Comparison:
+    """Estimate a model in several ways, and return one table. A failure shows in its own column.
+
+    The fits run one after another, so that their times can be compared.
+
+    Args:
+        model: What to estimate.
+        formulations: A list, or a mapping from the columns' labels. A result among them is shown as it is.
+        solvers: A solver, a list or a mapping from labels. Each formulation goes through each of them.
+        start: As in `fit`.
+        starts: As in `fit`.
+        seed: As in `fit`.
+        jobs: As in `fit`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"compare needs a model such as Model(data, ...) first, not a {type(model).__name__}.")
+    entries = _labelled("formulations", formulations, (Formulation, Outcome), "[MPEC(), EZMPEC()]")
+    routes = [("", None)] if solvers is None else _labelled("solvers", solvers, (Solver,), "[Ipopt(), Pyomo()]")
+    # A mistake that every column would repeat is raised once.
+    model.starting_at(start)
+    require_count("starts", starts)
+    require_seed_and_jobs(seed, jobs)
+    tasks = [
+        (label if isinstance(entry, Outcome) or len(routes) == 1 else f"{label} / {route}", entry, solver)
+        for label, entry in entries
+        for route, solver in (routes[:1] if isinstance(entry, Outcome) else routes)
+    ]
+    settings = {"start": start, "starts": starts, "seed": seed, "jobs": jobs}
+    labels = _distinct([label for label, _, _ in tasks])
+    return Comparison(
+        tuple(
+            Column(label, entry) if isinstance(entry, Outcome) else _run(label, model, entry, solver, settings)
+            for label, (_, entry, solver) in zip(labels, tasks, strict=True)
+        )
+    )
+
+
+def _run(label: str, model: Model, formulation: Formulation, solver: Solver | None, settings: dict[str, Any]) -> Column:
+    began = time.perf_counter()
+    try:
+        result = fit(model, formulation, solver=solver, **settings)
+        column = Column(label, result, seconds=time.perf_counter() - began)
+        _ = column.estimates, column.facts
+    except Exception as error:  # A user's own formulation can raise anything.
+        return Column(label, None, error, time.perf_counter() - began)
+    return column
+
+
+def _labelled(argument: str, given: Any, kinds: tuple[type, ...], example: str) -> list[tuple[str, Any]]:
+    if isinstance(given, Mapping):
+        pairs = [(str(label), item) for label, item in given.items()]
+    else:
+        pairs = [
+            ("", item) for item in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
+        ]
+    for _, item in pairs:
+        if not isinstance(item, kinds):
+            raise InputError(f"`{argument}` must be a list such as {example}, and cannot hold {item!r}.")
+    if not pairs:
+        raise InputError(f"`{argument}` is empty. Give a list such as {example}.")
+    return [(label or _short_name(item), item) for label, item in pairs]
+
+
+def _short_name(item: Any) -> str:
+    """The class, with the arguments that differ from their defaults if they fit in a heading."""
+    if isinstance(item, Outcome):
+        return item.method.partition("(")[0]
+    name = type(item).__name__
+    changed = [
+        f"{f.name}={getattr(item, f.name)!r}" for f in _fields(item) if not _is_default(f, getattr(item, f.name))
+    ]
+    label = f"{name}({', '.join(changed)})"
+    return label if changed and len(label) <= LONGEST_LABEL else name
+
+
+def _fields(item: Any) -> list[Field[Any]]:
+    return [field for field in fields(item) if field.repr] if is_dataclass(item) else []
+
+
+def _is_default(field: Field[Any], value: Any) -> bool:
+    default = field.default if field.default_factory is MISSING else field.default_factory()
+    return type(value) is type(default) and np.array_equal(np.array(value, object), np.array(default, object))
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Number repeated labels by their column."""
+    while max((counts := Counter(labels)).values()) > 1:
+        labels = [f"{label} ({place})" if counts[label] > 1 else label for place, label in enumerate(labels, start=1)]
+    return labels

@@ -1,0 +1,115 @@
+"""What a data set holds, and which estimators can take it."""
+
+import inspect
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mpecdemand.data import Data
+from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.model.model import Model
+from mpecdemand.reporting.zeros import ZeroDiagnosis, diagnose_zeros
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.wrapping import printable, wrapped
+
+# Some of these can declare a program without any consumers, but are then no answer to "which estimators suit".
+FOR_CONSUMERS = "CLEER", "MDLE", "MicroGMM", "MixedLogit", "ShareConstrained"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A formulation with its default settings, and what stops it from declaring its program, if anything does."""
+
+    name: str
+    purpose: str
+    obstacle: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis:
+    """(label, text) facts about the data, their zeros, and verdicts that were reached on the model named in `basis`."""
+
+    facts: tuple[tuple[str, str], ...]
+    zeros: ZeroDiagnosis
+    verdicts: tuple[Verdict, ...]
+    basis: str
+
+    def __repr__(self) -> str:
+        sections = [_aligned(self.facts), repr(self.zeros)]
+        suited = [(verdict.name, verdict.purpose) for verdict in self.verdicts if verdict.obstacle is None]
+        stopped: dict[str, list[str]] = {}
+        for verdict in self.verdicts:
+            if verdict.obstacle is not None:
+                # Without its subject, one reason serves all the formulations that share it.
+                reason = re.sub(rf"^{verdict.name} (\w)", lambda match: match[1].upper(), verdict.obstacle)
+                stopped.setdefault(reason, []).append(verdict.name)
+        sections.append(f"These apply, judged on {self.basis}:\n{_aligned(suited, '  ') or '  None.'}")
+        if stopped:
+            reasons = (f"  {', '.join(names)}\n{wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
+            sections.append("These need something more:\n" + "\n".join(reasons))
+        return printable("\n\n".join(sections))
+
+
+def diagnose(subject: Data | Model, formulations: Mapping[str, type]) -> Diagnosis:
+    """Describe the data, and ask each formulation to declare its program. Without a model, a plain logit stands in."""
+    data = subject if isinstance(subject, Data) else subject.data
+    model = subject if isinstance(subject, Model) else _stand_in(data)
+    basis = "this model" if model is subject else "a plain logit, since no model was given"
+    verdicts = tuple(_verdict(name, kind, model) for name, kind in formulations.items())
+    return Diagnosis(tuple(_facts(data)), diagnose_zeros(data), verdicts, basis)
+
+
+def _stand_in(data: Data) -> Model:
+    price = data.names.price
+    prices = np.zeros(1) if price is None else pd.to_numeric(data.products[price]).to_numpy(float, na_value=np.nan)
+    usable = np.isfinite(prices).all() and np.ptp(prices) > 0
+    return Model(data, linear=f"1 + `{price}`" if usable else "1", endogenous="", instruments="0")
+
+
+def _verdict(name: str, kind: type, model: Model) -> Verdict:
+    purpose = (inspect.getdoc(kind) or "").partition("\n")[0]
+    if name in FOR_CONSUMERS and model.data.consumers is None:
+        obstacle = "Made for sampled consumers and their choices, and none were given. Pass Data(..., consumers=...)."
+        return Verdict(name, purpose, obstacle)
+    try:
+        kind().build(model)
+    except (InputError, SolveError) as error:
+        return Verdict(name, purpose, str(error))
+    return Verdict(name, purpose, None)
+
+
+def _facts(data: Data) -> list[tuple[str, str]]:
+    names, sales, table = data.names, data.sales, data.products
+    facts = [("Rows", f"{len(data):,}"), ("Markets", f"{len(data.markets):,}, by {' and '.join(names.market)}")]
+    if names.product is not None:
+        facts.append(("Products", f"{table[names.product].nunique():,}, by {names.product}"))
+    facts.append(("Products a market", _spread(data.product_counts)))
+    if names.firm is not None:
+        facts.append(("Firms", f"{table[names.firm].nunique():,}, by {names.firm}"))
+    facts.append(("Market size", "not given" if sales.sizes is None else _spread(sales.sizes)))
+    facts.append(("Outside share", "not known" if sales.shares is None else _spread(sales.shares.outside)))
+    if names.price is None:
+        facts.append(("Price", "no column is named as the price"))
+    elif len(prices := pd.to_numeric(table[names.price]).dropna()):
+        facts.append(("Price", f"{_spread(prices.to_numpy(float))}, in {names.price}"))
+    if len(gaps := table.columns[table.isna().any()]):
+        facts.append(("Missing values", listing((f"{name} ({table[name].isna().sum():,})" for name in gaps), 12)))
+    for label, people in ("Agents", data.agents), ("Consumers", data.consumers):
+        if people is not None:
+            traits = listing((name for name in people.table if name not in names.market), 12)
+            facts.append((label, f"{len(people.table):,} in {len(np.unique(people.market_of)):,} markets: {traits}"))
+    return facts
+
+
+def _spread(values: Array) -> str:
+    ends = values.min(), np.median(values), values.max()
+    low, middle, high = (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}" for value in ends)
+    return low if low == high else f"{low} to {high}, median {middle}"
+
+
+def _aligned(pairs: tuple[tuple[str, str], ...] | list[tuple[str, str]], indent: str = "") -> str:
+    width = max((len(label) for label, _ in pairs), default=0) + 2
+    return "\n".join(wrapped(text, f"{indent}{label:<{width}}") for label, text in pairs)

@@ -1,0 +1,1 @@
+"""Arrays, text, progress, threads and processes. No economics and no optimisation here."""

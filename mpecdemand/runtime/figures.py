@@ -1,0 +1,14 @@
+"""Figures that need no pyplot."""
+
+import io
+
+from matplotlib.figure import Figure
+
+
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot, whose global state a library should leave alone."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
