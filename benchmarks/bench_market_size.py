@@ -28,7 +28,7 @@ def ends(result):
 
 def grid(model):
     """The package's own grid, in one process like the search. It inverts once for each sigma, and batches the rest."""
-    sets = Sets(FORMULATION, model, 1, 0)
+    sets = Sets(FORMULATION, model, md.Search(md.Ipopt()))
     statistic = grid_statistics(sets, {name: np.linspace(*limits, 50) for name, limits in AXES.items()}, jobs=1)
     accepted = statistic.index[statistic <= sets.self_normalised].to_frame()
     return _positions(accepted.agg(["min", "max"]).to_numpy().T)

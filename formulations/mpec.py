@@ -23,6 +23,7 @@ from mpecdemand.formulations.common.gauss_newton import product_moments
 from mpecdemand.formulations.common.gmm import gmm_moments
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import PositiveShares, check_treatment, treat_zeros
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
@@ -33,6 +34,10 @@ from mpecdemand.runtime.arrays import Array
 
 VARIATIONS = ("shares", "variable", "moments", "concentrate")
 MOST_INLINE_ROWS = 5_000
+MPEC_SOURCE = (
+    "GMM with the share equations as constraints (Dubé, Fox and Su 2012), or with their solution in the logit."
+)
+NESTED_SOURCE = "GMM with the shares inverted at every trial value (Berry, Levinsohn and Pakes 1995)."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +60,12 @@ class GMM(Formulation):
         require_model(model)
         sample = self._prepare(model)
         return self.declare(sample.model, sample.shares, sample.model.instrument_basis)
+
+    def programs(self, model: Model) -> list[Program]:
+        """Return the program of each step."""
+        require_model(model)
+        is_overidentified = len(model.instruments) > model.parameters.free.sum()
+        return gmm.with_second_step(self.build(model), self.steps == 2 and is_overidentified)
 
     def estimate(self, model: Model, search: Search) -> Result:
         """Solve each step, add robust standard errors, and check the integration."""
@@ -109,6 +120,8 @@ class GMM(Formulation):
 class MPEC(GMM):
     """Minimise the GMM objective over the parameters and the mean utilities, subject to the share equations.
 
+    This is BLP's estimator and the default of `fit`. Use it when every share is positive and the market size is known.
+
     The last four arguments choose among ways to write one estimator, and the defaults are the fastest. With those,
     and no random coefficients, the closed-form solution of the share equations is used in their place.
 
@@ -144,7 +157,7 @@ class MPEC(GMM):
 
     def declare(self, model: Model, shares: Shares, basis: Array) -> Program:
         """Return the program of one step, for positive shares and the weighted instruments `basis`."""
-        program, rows, start = Program("MPEC"), model.data.row_labels, starting_delta(model, shares)
+        program, rows, start = new_program("MPEC", MPEC_SOURCE), model.data.row_labels, starting_delta(model, shares)
         theta = program.parameters("theta", model.theta)
         if model.demand.is_closed_form and self._uses_closed_form:
             delta = program.define("delta", program.inverse_shares(model, theta, shares), rows)
@@ -167,9 +180,7 @@ class MPEC(GMM):
                 )
             program.minimize(ca.sumsqr(moments))
         else:
-            g = program.variables("g", len(at_start), start=at_start)
-            program.constrain("moments", g - moments, equals=0)
-            program.minimize(ca.sumsqr(g))
+            program.minimize(ca.sumsqr(gmm.lifted(program, moments, at_start)))
         return program
 
     @property
@@ -205,7 +216,7 @@ class NestedFixedPoint(GMM):
 
     def declare(self, model: Model, shares: Shares, basis: Array) -> Program:
         """Return the program of one step, for positive shares and the weighted instruments `basis`."""
-        program = Program("Nested fixed point")
+        program = new_program("Nested fixed point", NESTED_SOURCE)
         theta = program.parameters("theta", model.theta)
         delta = program.define("delta", program.inverse_shares(model, theta, shares), model.data.row_labels)
         moments, _ = gmm_moments(program, model, delta, basis, model.demand.log_odds(shares))

@@ -94,9 +94,9 @@ def checked(options: Any) -> dict[str, Any]:
 def warm_multipliers(nlp: NLP) -> tuple[Array, Array] | None:
     """Return starting multipliers for the bounds and the constraints, if the program was given some."""
     program = nlp.program
-    if program.warm_start is None:
+    if program.start_multipliers is None:
         return None
-    known, parts = program.warm_start.multiplier_arrays, []
+    known, parts = program.start_multipliers, []
     for name, block in program.constraint_blocks.items():
         fits = name in known and len(known[name]) == len(block.labels)
         parts.append(known[name] / program.objective_scale if fits else np.zeros(len(block.labels)))

@@ -12,12 +12,13 @@ import numpy as np
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.bounds.descent import descend
 from mpecdemand.formulations.bounds.moments import Moments, Point
-from mpecdemand.formulations.bounds.program import constrained, point_of
+from mpecdemand.formulations.bounds.program import FORMS, constrained, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.units import independent_units
 from mpecdemand.model.model import Model
 from mpecdemand.model.space import ParameterSpace
+from mpecdemand.results.ends import intervals_of
 from mpecdemand.runtime.arrays import Array
 
 # With a larger share of failures, what is left says too little for a standard error.
@@ -99,19 +100,21 @@ def _one(
 ) -> Array:
     model = moments.model
     drawn = replace(moments, copies=resample(unit_of, search.seed, number), inverse=moments.inverse.branch())
-    point, converged = _off_the_saddle(model, start), False
-    if form == "nested":
+    point, converged, uses_newton = _away_from_zero(model, start), False, form == "nested" and search.accelerate
+    if uses_newton:
         point, converged = descend(drawn, point)
-    if not converged and (form != "nested" or model.demand.is_closed_form):
-        solution = search.solve(constrained(drawn, point))
+    if not converged and (not uses_newton or model.demand.is_closed_form):
+        solution = search.solve(constrained(drawn, point) if search.accelerate else FORMS[form](drawn, point))
         point, converged = point_of(solution), solution.converged
     if not converged:
         return np.full((len(wanted), 2), np.nan)
-    return Minimisers(drawn, replace(point, theta=ParameterSpace(model).positive(point.theta))).ranges(wanted)
+    minimisers = Minimisers(drawn, replace(point, theta=ParameterSpace(model).positive(point.theta)))
+    ends = minimisers.linear_ends(wanted) if search.accelerate else minimisers.ends(wanted, search)
+    return intervals_of(ends, model.parameters.names)
 
 
-def _off_the_saddle(model: Model, start: Point) -> Point:
+def _away_from_zero(model: Model, start: Point) -> Point:
     """At a sigma of zero the gradient vanishes in every resample, so a replication would never leave it."""
     theta, scale = start.theta, model.theta.scale
-    small = np.append(model.tastes.is_own_sigma, False)[: len(theta)] & model.theta.free & (np.abs(theta) < 0.1 * scale)
+    small = ParameterSpace(model).own_sigmas & model.theta.free & (np.abs(theta) < 0.1 * scale)
     return replace(start, theta=np.where(small, np.minimum(0.1 * scale, model.theta.upper), theta))

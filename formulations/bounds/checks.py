@@ -82,8 +82,9 @@ def assumption_notes(moments: Moments, iota_upper: float) -> list[str]:
     model, counts, notes = moments.model, moments.cubes.counts, []
     if (gap := np.min((moments.upper - moments.lower)[counts >= min(ROWS_PER_CUBE, counts.max())])) > WIDE_GAP:
         notes.append(
-            f"No cube of many rows marks products that sell well: the closest bounds on mean utility are {gap:.2g} "
-            "apart. A point estimate then rests on noise, and can be biased. Compare it with ProfiledBounds."
+            f"The instruments pick out no large group of rows that sell well: the closest bounds on mean utility are "
+            f"{gap:.2g} apart. A point estimate then rests on noise, and can be biased. Compare it with "
+            "ProfiledBounds."
         )
     for name, levels in zip(model.effects.names, model.effects.levels, strict=True):
         if (rows := len(model.data) / len(levels)) < FEW_ROWS and (model.data.sales.amounts == 0).any():
@@ -117,9 +118,10 @@ def _strength_notes(moments: Moments) -> list[str]:
     if not (weak := strengths < WEAK).any():
         return []
     return [
-        f"The cubes are weak instruments for {listing(np.array(model.beta.names)[wanted][weak])}: they explain only "
+        f"The instruments barely predict {listing(np.array(model.beta.names)[wanted][weak])} here: they explain only "
         f"{strengths.min():.2g} times what noise would. That biases the estimates towards least squares, and the "
-        "standard errors do not show it. Compare with larger cubes, as from interact=False, or with ProfiledBounds."
+        "standard errors do not show it. Compare with interact=False, which averages over larger groups of rows, or "
+        "with ProfiledBounds."
     ]
 
 

@@ -1,7 +1,7 @@
 """Newton's method for the nested form, which gives a solver its start and runs the bootstrap.
 
 The criterion's Hessian jumps whenever an inequality starts to bind, and is singular wherever a fixed effect has slack.
-A general solver then needs hundreds of iterations. But with delta linearised in theta the criterion is piecewise
+A general solver can then need hundreds of iterations. But with delta linearised in theta the criterion is piecewise
 quadratic and can be minimised exactly, so without random coefficients one such step is the answer, and with them a few
 steps inside a trust region are.
 """
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.bounds.moments import Moments, Point
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.inference.hinge import Hinge, Region
 from mpecdemand.runtime.arrays import Array
 
@@ -26,7 +27,7 @@ DENSE_UNKNOWNS, DENSE_ENTRIES = 12, 50_000
 def descend(moments: Moments, start: Point) -> tuple[Point, bool]:
     """Return the best point that was found, and whether it is a minimiser."""
     try:
-        with np.errstate(all="ignore"):
+        with accelerator("Newton steps on the violations"), np.errstate(all="ignore"):
             if moments.model.demand.is_closed_form or not moments.model.theta.free.any():
                 value, point = _step(moments, start, np.inf)
                 return point, bool(np.isfinite(value))
@@ -72,7 +73,7 @@ def _step(moments: Moments, point: Point, radius: float) -> tuple[float, Point]:
     lower = np.concatenate([np.maximum(model.theta.lower, point.theta - reach), model.beta.lower, -effects])
     upper = np.concatenate([np.minimum(model.theta.upper, point.theta + reach), model.beta.upper, effects])
     lengths = np.sqrt((columns**2).sum(axis=1))
-    # Theta's columns vanish at a sigma of zero, and its bounds must still be felt.
+    # Theta's columns vanish at a sigma of zero, and its bounds must still hold.
     lengths = np.maximum(lengths, np.pad(1e-2 / model.theta.scale, (0, by_linear.shape[0])))
     lengths[lengths == 0] = 1
     region = Region(lower < upper, (lower - here) * lengths, (upper - here) * lengths)
@@ -84,7 +85,9 @@ def _step(moments: Moments, point: Point, radius: float) -> tuple[float, Point]:
 
 def _curvature(moments: Moments, theta: Array, shocks: Array) -> Array:
     """Return a root of the convex part of what the curvature of delta adds to half the criterion's Hessian."""
-    pull = moments.transposed(moments.root_weights**2 * moments.violations(shocks))
+    weights = moments.transposed(moments.root_weights**2 * moments.violations(shocks))
     scale = moments.model.theta.scale
-    strengths, axes = np.linalg.eigh(np.nan_to_num(moments.inverse.hessian(theta, pull)) * np.outer(scale, scale), "U")
+    strengths, axes = np.linalg.eigh(
+        np.nan_to_num(moments.inverse.hessian(theta, weights)) * np.outer(scale, scale), "U"
+    )
     return np.asarray(axes * np.sqrt(np.maximum(strengths, 0)) / scale[:, None])

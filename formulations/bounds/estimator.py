@@ -28,6 +28,7 @@ from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import ParameterSpace
+from mpecdemand.results.ends import Ends, Side, intervals_of, solves_of, table_of
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.wrapping import printable
 
@@ -39,7 +40,8 @@ MOST_NESTED_EFFECTS = 1500
 class Bounds(Formulation):
     """Bound each mean utility from both sides, and minimise the violations of the moment inequalities that follow.
 
-    Zero sales need no special treatment. Products that sell well, as the instruments predict, identify a point.
+    Use it when many products sell nothing and some sell well: those, as the instruments predict them, identify a point.
+    It needs whole sales and the market size.
 
     Args:
         continuous: The instruments that are cut into cubes: a formula, or "" for none. By default, the model's
@@ -112,13 +114,23 @@ class Bounds(Formulation):
     def build(self, model: Model) -> Program:
         """Return the program. Its moments are means over each cube, and `mu` carries the paper's factor for that."""
         require_model(model)
-        return self._declare(self._moments(model), model)
+        return self._declare(self._moments(model), False, model)
+
+    def programs(self, model: Model) -> list[Program]:
+        """Return the criterion's program, which each bootstrap replication solves too, and that of a range's end."""
+        require_model(model)
+        moments = self._moments(model)
+        programs, start = [self._declare(moments, False, model)], moments.first_guess()
+        if model.parameters.free.any():
+            name = model.parameters.names[int(np.argmax(model.parameters.free))]
+            programs.append(Minimisers(moments, start).region().program(name, Side.UPPER, start.blocks))
+        return programs
 
     def estimate(self, model: Model, search: Search) -> BoundsResult:
         """Minimise the criterion, find the ranges of any parameters in which it is flat, and run the bootstrap."""
         moments = self._moments(model)
         units = sampling_units(model) if self.bootstrap else None
-        best = best_solution(search, partial(self._declare, moments), model)
+        best = best_solution(search, partial(self._declare, moments, search.accelerate), model)
         point = point_of(best.solution)
         point = replace(point, theta=ParameterSpace(model).positive(point.theta))
         notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(moments, self.iota_upper)]
@@ -127,8 +139,10 @@ class Bounds(Formulation):
             ("Bounds", f"{self.link}, on sales + {self.iota_lower:.3g} and sales + {self.iota_upper:.3g}"),
         ]
         estimate, ranges, flat, inference = point.parameters, None, np.zeros(len(model.parameters), bool), {}
+        ends: Ends = {}
         if best.solution.converged:
-            ranges = Minimisers(moments, point).ranges(model.parameters.free, search)
+            ends = Minimisers(moments, point).ends(model.parameters.free, search)
+            ranges = intervals_of(ends, model.parameters.names)
             flat = is_flat(ranges, model.parameters.scale)
             # Where in a narrow range the solver stops depends on its start, and the middle does not.
             middle = np.flatnonzero(~flat[: len(model.beta)])
@@ -157,7 +171,9 @@ class Bounds(Formulation):
             _delta=np.where(np.isnan(theta).any(), np.nan, best.solution["delta"]),
             _shares=moments.bounds.shares.inside,
             _offsets=np.array([moments.bounds.lower, moments.bounds.upper]),
+            solves=(best.solution.evidence, *solves_of(ends)),
             _ranges=ranges,
+            _end_table=table_of(ranges=ends) if ends else None,
             _optima=best.optima,
             **inference,
         )
@@ -182,10 +198,10 @@ class Bounds(Formulation):
         checks.require_enough_cubes(model, cubes)
         return Moments.of(model, cubes, bounds, self.link)
 
-    def _declare(self, moments: Moments, model: Model) -> Program:
+    def _declare(self, moments: Moments, accelerate: bool, model: Model) -> Program:
         moments = moments.starting_at(model.theta.start)
         form, start = self._form(model), moments.first_guess()
-        return FORMS[form](moments, descend(moments, start)[0] if form == "nested" else start)
+        return FORMS[form](moments, descend(moments, start)[0] if accelerate and form == "nested" else start)
 
     def _form(self, model: Model) -> str:
         return self.form or ("nested" if len(model.effects.labels) <= MOST_NESTED_EFFECTS else "constrained")

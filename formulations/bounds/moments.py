@@ -37,6 +37,11 @@ class Point:
         """Beta followed by theta."""
         return np.append(self.beta, self.theta)
 
+    @property
+    def blocks(self) -> dict[str, Array]:
+        """The values under the names of a program's blocks."""
+        return {"beta": self.beta, "theta": self.theta, "gamma": self.gamma}
+
 
 class Inverse:
     """delta(theta) at the adjusted shares. Each inversion starts from the one before."""

@@ -5,14 +5,37 @@ import numpy as np
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.formulations.bounds.moments import Moments, Point
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.model.program import Program
+
+SOURCE = "Gandhi, Lu and Shi (2023), equations 26 and 27, with the bounds on mean utility of equation 23."
+MEANINGS = {
+    "gamma": "the fixed effects",
+    "delta": "each row's mean utility at the adjusted shares, (sales + 1 / J) / n",
+    "inverse_s": "the mean utilities at which the model gives the adjusted shares",
+    "log_S": "the logs of the adjusted shares",
+    "xi_bar": "the mean demand shock in each cube of the instruments, at the adjusted shares",
+    "m_lower": "the moment of the lower bounds, which should not be positive",
+    "m_upper": "the moment of the upper bounds, which should not be negative",
+    "lower": "the mean distance, in each cube, from delta to its lower bound",
+    "upper": "the mean distance, in each cube, from delta to its upper bound",
+    "mu": "the paper's weight on each cube, times the square of the cube's share of the rows",
+    "r": "the point between each cube's two moments that is nearest to zero",
+    "G_delta": "the mean of delta in each cube, at a rho of zero if there are nests",
+    "GS": "the mean of delta's derivative in rho, in each cube",
+    "GX": "the mean of the characteristics X in each cube",
+    "GD": "the mean of the fixed effects' dummies in each cube",
+    "C": "sums the rows that lie in the same cubes",
+    "G": "turns those sums into the mean in each cube",
+}
 
 
 def nested(moments: Moments, start: Point) -> Program:
     """Minimise the squared violations over the parameters alone, inverting the shares at every trial value."""
-    program = Program("Bounds")
+    program = new_program("Bounds", SOURCE, MEANINGS)
     xi = mean_shocks(program, moments, start)
-    m_lower, m_upper = xi + program.data("lower", moments.lower), xi + program.data("upper", moments.upper)
+    m_lower = program.define("m_lower", xi + program.data("lower", moments.lower))
+    m_upper = program.define("m_upper", xi + program.data("upper", moments.upper))
     violations = ca.fmin(m_upper, 0) ** 2 + ca.fmax(m_lower, 0) ** 2
     program.minimize(ca.dot(program.data("mu", moments.weights), violations), scale=moments.scale)
     return program
@@ -20,14 +43,14 @@ def nested(moments: Moments, start: Point) -> Program:
 
 def constrained(moments: Moments, start: Point) -> Program:
     """Minimise the squares of residuals r that lie between the two moments, subject to the share equations."""
-    program = Program("Bounds, constrained")
+    program = new_program("Bounds, constrained", f"{SOURCE} The violations are variables.", MEANINGS)
     xi = mean_shocks(program, moments, start, share_equations=True)
     at_start = np.nan_to_num(moments.violations(moments.shocks(start, moments.inverse(start.theta)[0])))
     r = program.variables("r", len(at_start), start=at_start)
     program.constrain(
         "moments", r - xi, lower=program.data("lower", moments.lower), upper=program.data("upper", moments.upper)
     )
-    # A barrier pulls on every cube, so the objective must be of the size of their number.
+    # IPOPT's barrier has a term for each moment, so scale the objective by their number.
     program.minimize(ca.dot(program.data("mu", moments.weights), r**2), scale=moments.scale / len(at_start))
     return program
 
@@ -38,18 +61,21 @@ FORMS = {"nested": nested, "constrained": constrained}
 def mean_shocks(program: Program, moments: Moments, start: Point, *, share_equations: bool = False) -> ca.MX:
     """Add `beta`, `theta`, `gamma` and `delta` to a program, and return the mean of xi in each cube."""
     model = moments.model
-    linear, name = program.parameters("beta", model.beta, start=start.beta), "GX"
+    beta = program.parameters("beta", model.beta, start=start.beta)
     theta = program.parameters("theta", model.theta, start=start.theta)
     if model.effects:
         gamma = program.variables("gamma", model.effects.labels, start=start.gamma, scale=moments.gamma_scale)
-        linear, name = ca.vertcat(linear, gamma), "G[X D]"
     if model.demand.is_closed_form:
-        utility = _affine_utility(program, moments, theta)
+        xi = _affine_utility(program, moments, theta)
     else:
         of_cells, of_rows = moments.factors
         delta = _delta(program, moments, theta, start, share_equations)
-        utility = program.times("G", of_cells, program.times("C", of_rows, delta))
-    return utility - program.times(name, moments.regressors, linear) if linear.numel() else utility
+        xi = program.times("G", of_cells, program.times("C", of_rows, delta))
+    if beta.numel():
+        xi -= program.times("GX", moments.regressors[:, : beta.numel()], beta)
+    if model.effects:
+        xi -= program.times("GD", moments.regressors[:, beta.numel() :], gamma)
+    return program.define("xi_bar", xi)
 
 
 def point_of(solution: Solution) -> Point:
@@ -72,8 +98,7 @@ def _affine_utility(program: Program, moments: Moments, theta: ca.MX) -> ca.MX:
 def _delta(program: Program, moments: Moments, theta: ca.MX, start: Point, share_equations: bool) -> ca.MX:
     model, shares, rows = moments.model, moments.bounds.shares, moments.model.data.row_labels
     if not share_equations:
-        meaning = "the mean utility of each row at which the model gives the adjusted shares"
-        return program.define("delta", program.apply(moments.inverse.atom, [theta], ["inverse_s"], [meaning])[0], rows)
+        return program.define("delta", program.apply(moments.inverse.atom, [theta], ["inverse_s"])[0], rows)
     at_start = moments.inverse(start.theta)[0]
     delta = program.variables(
         "delta", rows, start=np.where(np.isfinite(at_start), at_start, model.demand.log_odds(shares))

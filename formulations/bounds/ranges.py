@@ -6,28 +6,39 @@ same description gives the minimisers that are connected to that one.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.linear import solve_linear
 from mpecdemand.formulations.bounds.moments import Moments, Point, least_squares
-from mpecdemand.formulations.bounds.program import mean_shocks, point_of
+from mpecdemand.formulations.bounds.program import MEANINGS, mean_shocks
+from mpecdemand.formulations.common.accelerators import accelerator
+from mpecdemand.formulations.common.projection import Region, end_at, find_end, project
 from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.model.program import Program
-from mpecdemand.model.space import ParameterSpace
+from mpecdemand.model.space import Box, ParameterSpace
+from mpecdemand.results.ends import End, Ends, Found, Side, intervals_of
 from mpecdemand.runtime.arrays import Array
 
-# In units of utility: a range no wider than this is a point, and a search that gets this far has found no end.
-POINT, FARTHEST = 1e-3, 20.0
+# In units of utility: a range no wider than this is a point.
+POINT = 1e-3
 # A range that is this small a part of its own values still gives an estimate.
 NARROW = 0.01
 # A violation below this, in the scaled criterion, may be the solver's tolerance.
 VIOLATED = 1e-4
-# What a nonlinear search may add to a violation, so that its constraints have an interior.
+# What a solver may add to a violation, so that its constraints have an interior.
 SLACK = 1e-7
+# In units of utility: an inequality with no more room than this is near binding.
+NEAR = 1e-3
+ABOUT = "For each end of a range, where the minimiser is not a point: no cube's violation may grow."
+ROOM = {
+    "least_xi": "the least mean shock that leaves each cube's violation no larger than at the estimate",
+    "most_xi": "the greatest such mean",
+}
 
 
 @dataclass(frozen=True)
@@ -37,21 +48,78 @@ class Minimisers:
     moments: Moments
     point: Point
 
-    def ranges(self, wanted: Array, search: Search | None = None) -> Array:
-        """Return the (lower, upper) end of the `wanted` among beta and theta. NaN marks an end whose search failed.
+    def ends(self, wanted: Array, search: Search) -> Ends:
+        """Return the ends of beta and theta. Those of a `wanted` parameter that is not a point come from the solver."""
+        model, loose, names = self.moments.model, self._loose(), np.array(self.moments.model.parameters.names)
+        is_taste = (np.arange(len(names)) >= len(model.beta)) & (not model.demand.is_closed_form)
+        vertices = self._vertices(loose & (wanted | is_taste)) if search.accelerate else {}
+        ends = self._with_points({key: end for key, (end, _) in vertices.items()}, loose)
+        is_range = is_wide(intervals_of(ends, names), model.parameters.scale)
+        if search.accelerate and not is_range[is_taste].any():
+            keys = [(name, side) for name in names[wanted & is_range].tolist() for side in Side]
+            found = {key: self._confirmed(search, *key, *vertices[key]) for key in keys}
+        else:
+            keys = [(name, side) for name in names[wanted & loose].tolist() for side in Side]
+            start = replace(self.point, theta=self._moved_theta).blocks
+            found = dict(project(search, self.region(), keys, [start], [self.point.blocks]))
+        return self._with_points(found, wanted)
 
-        Without a `search`, delta is taken to be linear in theta, which is exact only without random coefficients.
+    def linear_ends(self, wanted: Array) -> Ends:
+        """Return the ends by linear programs alone. They are exact without random coefficients."""
+        return self._with_points({key: end for key, (end, _) in self._vertices(self._loose() & wanted).items()}, wanted)
+
+    def region(self, rows: Array | None = None) -> Region:
+        """Return the minimisers, or the wider set that the inequalities of some cubes leave."""
+        space = ParameterSpace(self.moments.model)
+        limits = {block: space.search_limits(block, self.point.blocks[block]) for block in ("beta", "theta")}
+        return Region(space, partial(self._declare, rows), [limits])
+
+    def _declare(self, rows: Array | None) -> Program:
+        program = new_program("Bounds range", ABOUT, MEANINGS | ROOM)
+        xi, (least, most) = mean_shocks(program, self.moments, self.point), self._room
+        if rows is not None:
+            xi, least, most = xi[rows.tolist()], least[rows], most[rows]
+        lower, upper = program.data("least_xi", least - SLACK), program.data("most_xi", most + SLACK)
+        program.constrain("minimisers", xi, lower=lower, upper=upper)
+        return program
+
+    def _with_points(self, found: Ends, wanted: Array) -> Ends:
+        """Return every parameter's ends: those found, if it is wanted and they are apart, or else the estimate."""
+        parameters, ends = self.moments.model.parameters, dict[tuple[str, Side], End]()
+        for k, (name, value) in enumerate(zip(parameters.names, self.point.parameters, strict=True)):
+            is_range = (
+                wanted[k]
+                and (name, Side.LOWER) in found
+                and is_wide(intervals_of(found, [name]), parameters.scale[k])[0]
+            )
+            point = End(value, Found.ATTAINED if parameters.free[k] else Found.AT_BOUND, value)
+            ends |= {(name, side): found[name, side] if is_range else point for side in Side}
+        return ends
+
+    def _confirmed(self, search: Search, name: str, side: Side, end: End, vertex: Point | None) -> End:
+        """Have the solver find a linear program's end again.
+
+        It gets the inequalities that bind there first. Leaving out the others can only move an end outwards, so an
+        answer that agrees confirms it.
         """
-        model, centre = self.moments.model, self.point.parameters
-        ends, loose = np.tile(centre[:, None], 2), self._loose()
-        is_taste = np.append(np.zeros(len(model.beta), bool), np.ones(len(model.theta), bool))
-        is_taste &= search is not None and not model.demand.is_closed_form
-        for position in np.flatnonzero(loose & (wanted | is_taste)).tolist():
-            ends[position] = [self._linear_end(position, sign) for sign in (-1, 1)]
-        if search is not None and is_wide(ends, model.parameters.scale)[is_taste].any():
-            for position in np.flatnonzero(loose & wanted).tolist():
-                ends[position] = [self._curved_end(search, position, sign) for sign in (-1, 1)]
-        return np.where((wanted & is_wide(ends, model.parameters.scale))[:, None], ends, centre[:, None])
+        if end.found is Found.UNBOUNDED:
+            return end
+        if vertex is None:
+            return find_end(search, self.region(), name, side, self.point.blocks)
+        shocks = self.moments.shocks(vertex, self.moments.inverse(vertex.theta)[0])
+        binding = np.flatnonzero(np.minimum(shocks - self._room[0], self._room[1] - shocks) < NEAR)
+        for rows in binding, None:
+            region = self.region(rows)
+            if rows is not None:
+                boxes = {block: region.space.box(block, vertex.blocks[block], 1.0) for block in ("beta", "theta")}
+                region = replace(region, boxes=[boxes | self._gamma_box(vertex)])
+            solved = find_end(search, region, name, side, vertex.blocks)
+            if abs(solved.reached - end.value) < POINT * region.space.scale(name):
+                return replace(end, solution=solved.solution)
+        return solved
+
+    def _gamma_box(self, vertex: Point) -> dict[str, Box]:
+        return {"gamma": Box.around(vertex.gamma, 1.0)} if len(vertex.gamma) else {}
 
     @cached_property
     def _shocks(self) -> Array:
@@ -63,18 +131,10 @@ class Minimisers:
         return np.minimum(-self.moments.upper, self._shocks), np.maximum(-self.moments.lower, self._shocks)
 
     @cached_property
-    def _floor(self) -> Array:
-        """The parameters' lower bounds. Where a sigma's sign means nothing, the range is that of its absolute value."""
-        model, theta = self.moments.model, self.point.theta
-        unsigned = np.append(model.tastes.is_own_sigma & model.draws.symmetric, False)[: len(theta)] & (theta >= 0)
-        return np.append(model.beta.lower, np.maximum(model.theta.lower, np.where(unsigned, 0, -np.inf)))
-
-    @cached_property
     def _moved_theta(self) -> Array:
         """Delta has no slope at a sigma of zero, so the direction in which it will move is read a little way off."""
-        model, theta = self.moments.model, self.point.theta
-        stuck = ParameterSpace(model).zero_sigmas(theta) & np.append(model.tastes.is_own_sigma, False)[: len(theta)]
-        return np.where(stuck, 0.01 * model.theta.scale, theta)
+        space, theta = ParameterSpace(self.moments.model), self.point.theta
+        return np.where(space.zero_sigmas(theta) & space.own_sigmas, 0.01 * space.model.theta.scale, theta)
 
     @cached_property
     def _slopes(self) -> tuple[Array, sparse.csr_array]:
@@ -99,36 +159,34 @@ class Minimisers:
         loose[free] = np.abs(directions[:, strengths < 1e-12]).max(axis=1, initial=0) > 1e-6
         return loose
 
-    def _linear_end(self, position: int, sign: int) -> float:
-        """Solve the linear program for one end, in the change from the known minimiser."""
-        parameters, centre, effects = self.moments.model.parameters, self.point.parameters, len(self.point.gamma)
-        matrix = sparse.hstack([sparse.csr_array(self._slopes[0]), self._slopes[1]], format="csc")
-        below = np.append(np.minimum(self._floor - centre, 0) / parameters.scale, np.full(effects, -np.inf))
-        above = np.append(np.maximum(parameters.upper - centre, 0) / parameters.scale, np.full(effects, np.inf))
-        room = self._room[0] - self._shocks, self._room[1] - self._shocks
-        cost = -sign * (np.arange(matrix.shape[1]) == position)
-        answer = solve_linear(cost, matrix, room, (below, above), presolve=False)
-        if answer.x is not None:
-            return float(centre[position] + answer.x[position] * parameters.scale[position])
-        return sign * np.inf if answer.status == "unbounded" else np.nan
-
-    def _curved_end(self, search: Search, position: int, sign: int) -> float:
-        model, point, program = self.moments.model, self.point, Program("Bounds range")
-        xi = mean_shocks(program, self.moments, replace(point, theta=self._moved_theta))
-        program.constrain("minimisers", xi, lower=self._room[0] - SLACK, upper=self._room[1] + SLACK)
-        block, reach = program.variable_blocks["theta"], FARTHEST * model.theta.scale
-        lower = np.maximum(point.theta - reach, self._floor[len(point.beta) :])
-        program.variable_blocks["theta"] = replace(
-            block, lower=lower, upper=np.minimum(point.theta + reach, block.upper)
+    def _vertices(self, marks: Array) -> dict[tuple[str, Side], tuple[End, Point | None]]:
+        """Solve the linear programs for the ends of these parameters, with delta linear in theta."""
+        if not marks.any():
+            return {}
+        space, centre, effects = ParameterSpace(self.moments.model), self.point.parameters, len(self.point.gamma)
+        names, scale = space.model.parameters.names, space.model.parameters.scale
+        lower, upper = (np.array([space.bounds(name) for name in names]).T - centre) / scale
+        bounds = (
+            np.append(np.minimum(lower, 0), np.full(effects, -np.inf)),
+            np.append(np.maximum(upper, 0), np.full(effects, np.inf)),
         )
-        parameter = ca.vertcat(program["beta"], program["theta"])[position]
-        program.minimize(-sign * parameter, scale=model.parameters.scale[position])
-        end = search.solve(program)
-        if not end.converged:
-            return np.nan
-        if np.any(np.abs(end["theta"] - point.theta) > 0.999 * reach):
-            return sign * np.inf
-        return float(sign * max(sign * point_of(end).parameters[position], sign * point.parameters[position]))
+        matrix = sparse.hstack([sparse.csr_array(self._slopes[0]), self._slopes[1]], format="csc")
+        room, vertices = (self._room[0] - self._shocks, self._room[1] - self._shocks), {}
+        for k, side in product(np.flatnonzero(marks), Side):
+            with accelerator("Linear programs for the ranges"):
+                answer = solve_linear(-side * (np.arange(matrix.shape[1]) == k), matrix, room, bounds, presolve=False)
+            end, vertex = End(np.nan, Found.FAILED), None
+            if answer.status == "unbounded":
+                end = End(side * np.inf, Found.UNBOUNDED, side * np.inf)
+            elif answer.x is not None:
+                moved = centre + answer.x[: len(names)] * scale
+                beta, theta = np.split(moved, [len(self.point.beta)])
+                end, vertex = (
+                    end_at(space, names[k], side, moved[k], None),
+                    Point(beta, theta, self.point.gamma + answer.x[len(names) :]),
+                )
+            vertices[names[k], side] = end, vertex
+        return vertices
 
 
 def is_wide(ends: Array, scale: Array) -> Array:

@@ -189,3 +189,8 @@ def require_enough_moments(model: Model) -> None:
     if strengths[-1] < 1e-9:
         names = np.array(model.beta.names)[free][np.abs(directions[-1]) > 1e-6]
         raise InputError(f"The instruments cannot identify {listing(names)}. Add one that is related to them.")
+
+
+def with_theta_fixed(model: Model) -> Model:
+    """Return the model with theta held at its start, to ask what the instruments identify by themselves."""
+    return model.holding(dict(zip(model.theta.names, model.theta.start, strict=True)))

@@ -9,7 +9,10 @@ import numpy as np
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.inversion import MOST_STEPS
 from mpecdemand.model.model import Model
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
+
+GAUSS_NEWTON = "Gauss-Newton steps for starts"
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def descend(
 ) -> AnyTrial:
     """Step until the objective would fall by less than `least_gain`. `evaluate` takes theta and a guess of delta."""
     theta, first, radius = model.theta, here.theta, 1.0
-    is_sigma = np.append(model.tastes.is_own_sigma, np.zeros(len(theta) - len(model.tastes), bool))
+    is_sigma = ParameterSpace(model).own_sigmas
     for _ in range(most_steps):
         G, r = here.jacobian * (theta.scale * theta.free), here.residuals
         if not (np.isfinite(G).all() and np.isfinite(r).all()) or is_done(here):

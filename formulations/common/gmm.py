@@ -3,6 +3,7 @@
 A weight matrix W enters as a `basis`, Z W^(1/2), so that the objective is always the squared length of basis'xi.
 """
 
+import copy
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -22,6 +23,12 @@ from mpecdemand.runtime.arrays import Array
 FAR_OFF = 0.01
 # The second step's standard errors are too small by about the ratio of spare moments to independent observations.
 MANY_MOMENTS = 0.15
+SECOND_STEP = "Second step: the same program, with the instruments weighted efficiently at the first step's shocks."
+CONCENTRATED = {
+    "Z'": "the weighted instruments, transposed, less the combinations whose moments beta sets to zero",
+    "g": "the weighted moments Z' xi that are left once beta is at its best value",
+    "B": "the linear GMM estimator, which gives the best beta for any delta",
+}
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,13 @@ class Inference:
 def whitening(model: Model, basis: Array, xi: Array) -> Array | None:
     """Return the inverse square root of the moments' centred covariance, or None unless that is positive definite."""
     by_row = basis * xi[:, None]
-    variances, axes = np.linalg.eigh(model.clusters.covariance(by_row - by_row.mean(axis=0)))
-    return axes / np.sqrt(variances) if variances[0] > 1e-13 * variances[-1] else None
+    return inverse_root(model.clusters.covariance(by_row - by_row.mean(axis=0)))
+
+
+def inverse_root(covariance: Array, tolerance: float = 1e-13) -> Array | None:
+    """Return an R with R' covariance R = I, or None if the least variance is below this part of the greatest."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes / np.sqrt(variances) if variances[0] > tolerance * variances[-1] else None
 
 
 def efficient_basis(model: Model, xi: Array) -> Array:
@@ -214,4 +226,19 @@ def gmm_moments(
     fitted, unfitted = np.hsplit(basis @ rotation, [len(model.beta)])
     estimator = np.linalg.solve(triangle[: len(model.beta)], fitted.T)
     program.concentrate("beta", "B", estimator, delta, model.beta.names)
+    program.describe(CONCENTRATED)
     return program.times("Z'", unfitted.T, delta), unfitted.T @ start
+
+
+def lifted(program: Program, moments: ca.MX, at_start: Array) -> ca.MX:
+    """Return variables `g` that are held equal to the moments. Their square then has a sparse Hessian."""
+    g = program.variables("g", len(at_start), start=at_start)
+    program.constrain("moments", g - moments, equals=0)
+    return g
+
+
+def with_second_step(first: Program, wanted: bool) -> list[Program]:
+    """Return the programs of GMM's steps. The second differs in its weights alone, which are not yet known."""
+    second = copy.copy(first)
+    second.about = SECOND_STEP
+    return [first, second] if wanted else [first]

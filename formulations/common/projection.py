@@ -76,13 +76,19 @@ def find_end(search: Search, region: Region, name: str, side: Side, start: Value
                 return End(np.nan, Found.FAILED, np.nan, solution)
             break
         inside, value = solution, region.value(name, solution.arrays)
-        if abs(value - bound) < AT_BOUND * region.space.scale(name):
-            return End(bound, Found.AT_BOUND, bound, solution)
-        if not held:
-            return End(value, Found.ATTAINED, value, solution)
+        if (end := end_at(region.space, name, side, value, solution)).found is Found.AT_BOUND or not held:
+            return end
         if far is not None and side * (value - far) >= 0:
             break
     return End(bound, Found.SEARCH_LIMIT, np.nan if inside is None else region.value(name, inside.arrays), inside)
+
+
+def end_at(space: ParameterSpace, name: str, side: Side, value: float, solution: Solution | None) -> End:
+    """Return the end that a solve reached, which may be the parameter's own bound."""
+    bound = space.bounds(name)[side.index]
+    if abs(value - bound) < AT_BOUND * space.scale(name):
+        return End(bound, Found.AT_BOUND, bound, solution)
+    return End(value, Found.ATTAINED, value, solution)
 
 
 def project(

@@ -21,7 +21,8 @@ def on_consumers(model: Model, terms: Terms) -> Array:
     """Evaluate terms of the agents on the sampled consumers, with the meaning that they have among the agents."""
     consumers, agents = model.data.consumers, model.input_data.agents
     assert consumers is not None
-    for name in sorted(set().union(*terms.sources) - set(consumers.table.columns)):
+    if missing := set().union(*terms.sources) - set(consumers.table.columns):
+        name = min(missing)
         raise InputError(
             f"The demographic '{name}' is in the agents table but not in the consumers table. Add it there, or remove "
             f"the terms that use it. {suggestion(name, consumers.table.columns)}"

@@ -12,7 +12,8 @@ import numpy as np
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.sales import Shares
-from mpecdemand.formulations.common.gauss_newton import Trial, descend, product_moments
+from mpecdemand.formulations.common.accelerators import accelerator
+from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON, Trial, descend, product_moments
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -28,19 +29,15 @@ MOST_STEPS = 12
 MOST_INVERSION_STEPS = 25
 # With no sign of trouble, a start is worth following only if its objective is within this factor of the solution's.
 PROMISING = 20
-# With fewer random draws in a market, their noise gives the objective a slope at a sigma of zero, which is no trap.
+# With fewer random draws in a market, their noise gives the objective a slope at a sigma of zero, so a solver leaves it.
 MANY_DRAWS = 50
 
 
 def away_from_zero_sigmas(model: Model) -> Model:
     """Move a start a little way from a sigma of zero, which is stationary whether or not it is a minimum."""
-    theta = model.theta.start
-    moved = np.where(
-        ParameterSpace(model).zero_sigmas(theta) & ParameterSpace(model).own_sigmas,
-        SMALL * _positive_scale(model),
-        theta,
-    )
-    return model.starting_at_theta(moved)
+    space, theta = ParameterSpace(model), model.theta.start
+    at_zero = space.zero_sigmas(theta) & space.own_sigmas
+    return model.starting_at_theta(np.where(at_zero, SMALL * _positive_scale(model), theta))
 
 
 def best_solution(
@@ -67,7 +64,7 @@ def best_solution(
     if not movable.any() or "theta" not in (solution := best.solution).arrays:
         return best
     is_poor = not solution.converged or (fits_badly is not None and fits_badly(solution))
-    theta = solution["theta"] if solution.converged else model.theta.start
+    theta = solution["theta"] if solution.evidence.is_stationary else model.theta.start
     flippable = movable & _pi_of_common_demographics(model) & (is_poor or not signs_known)
     collapsed = movable & _collapsed_sigmas(model, theta)
     in_trouble = is_poor or collapsed.any() or (np.abs(theta) < ZERO * model.theta.scale)[flippable].any()
@@ -80,23 +77,30 @@ def best_solution(
         starts += _wider(model, model.theta.start, movable & ParameterSpace(model).own_sigmas)
         starts += search.random_starts(model, RANDOM_STARTS)
     starts = [_within_bounds(model, np.where(movable, start, theta)) for start in starts]
-    if starts and shares is not None:
-        starts = _screened(model, shares, solution, starts, in_trouble)
+    if starts and shares is not None and search.accelerate:
+        with accelerator(GAUSS_NEWTON):
+            starts = _screened(model, shares, solution, starts, in_trouble)
     return best.joined(search.best_of(build, model, starts[:MOST_RESTARTS])) if starts else best
 
 
-def past_the_saddle(model: Model, evaluate: Callable[[Array, Array], Trial], solution: Solution) -> list[Array]:
+def start_past_zero_sigma(
+    search: Search, model: Model, evaluate: Callable[[Array, Array], Trial], solution: Solution
+) -> list[Array]:
     """Return a better start if a sigma of zero is no minimum, as can happen when a second step starts there."""
+    space = ParameterSpace(model)
     if (
-        not solution.converged
-        or not (stuck := ParameterSpace(model).zero_sigmas(solution["theta"]) & ParameterSpace(model).own_sigmas).any()
+        not solution.evidence.is_stationary
+        or not (stuck := space.zero_sigmas(solution["theta"]) & space.own_sigmas).any()
     ):
         return []
     here = evaluate(solution["theta"], solution["delta"])
     for p in np.flatnonzero(stuck):
         moved = np.where(np.arange(len(stuck)) == p, 10 * ZERO * _positive_scale(model), here.theta)
         if (trial := evaluate(_within_bounds(model, moved), here.delta)).objective < (1 - 1e-9) * here.objective:
-            return [descend(model, evaluate, trial, 1e-6 * here.objective, MOST_STEPS).theta]
+            if search.accelerate:
+                with accelerator(GAUSS_NEWTON):
+                    trial = descend(model, evaluate, trial, 1e-6 * here.objective, MOST_STEPS)
+            return [trial.theta]
     return []
 
 
@@ -110,7 +114,7 @@ def second_step(
     """Solve with new weights from the first step's estimate. `evaluate` gives the moments under those weights."""
     model = model.starting_at_theta(first["theta"])
     best = search.best(build, model)
-    starts = past_the_saddle(model, evaluate, best.solution)
+    starts = start_past_zero_sigma(search, model, evaluate, best.solution)
     return best.joined(search.best_of(build, model, starts)) if starts else best
 
 
@@ -142,8 +146,10 @@ def _screened(model: Model, shares: Shares, solution: Solution, starts: list[Arr
 
 
 def _collapsed_sigmas(model: Model, theta: Array) -> Array:
-    can_trap = model.draws.symmetric or model.draws.counts.max() >= MANY_DRAWS
-    return ParameterSpace(model).own_sigmas & ParameterSpace(model).zero_sigmas(theta, SMALL if can_trap else ZERO)
+    is_stationary_at_zero = model.draws.symmetric or model.draws.counts.max() >= MANY_DRAWS
+    return ParameterSpace(model).own_sigmas & ParameterSpace(model).zero_sigmas(
+        theta, SMALL if is_stationary_at_zero else ZERO
+    )
 
 
 def _other_signs(model: Model, theta: Array, flippable: Array) -> list[Array]:

@@ -43,8 +43,11 @@ def treat_zeros(model: Model, zeros: str | float, method: str) -> PositiveShares
     unsold, sold_out = shares.inside == 0, shares.outside == 0
     if not (unsold.any() or sold_out.any()):
         return PositiveShares(model, shares)
-    found = [f"{unsold.sum():,} of {len(data):,} shares are zero ({rows(data.products, unsold)})"] * int(unsold.any())
-    found += [f"nobody chose the outside good in markets {listing(data.markets[sold_out])}"] * int(sold_out.any())
+    found = []
+    if unsold.any():
+        found.append(f"{unsold.sum():,} of {len(data):,} shares are zero ({rows(data.products, unsold)})")
+    if sold_out.any():
+        found.append(f"nobody chose the outside good in markets {listing(data.markets[sold_out])}")
     if zeros == "error":
         raise InputError(
             f"{method} needs positive shares, but {' and '.join(found)}. EZMPEC, Bounds and ProfiledBounds are made "

@@ -19,13 +19,13 @@ from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import declare
-from mpecdemand.formulations.ezmpec.ranges import Minimisers
+from mpecdemand.formulations.ezmpec.ranges import Minimisers, at_trial_value, minimisers_region
 from mpecdemand.formulations.ezmpec.recession import refuse_separation
 from mpecdemand.formulations.ezmpec.result import EZResult
 from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
-from mpecdemand.model.space import ParameterSpace
+from mpecdemand.results.ends import Side, intervals_of, solves_of, table_of
 from mpecdemand.runtime.arrays import Array
 
 
@@ -33,8 +33,8 @@ from mpecdemand.runtime.arrays import Array
 class EZMPEC(Formulation):
     """Minimise the GMM objective, holding each choice probability in a confidence band around its observed share.
 
-    Zero sales need no special treatment. The minimiser is usually a set: the estimate is its likeliest point, and
-    `ranges()` gives its extent.
+    Use it when sales are counts from a known number of consumers, and some are zero. The minimiser is usually a set:
+    the estimate is its likeliest point, and `ranges()` gives its extent.
 
     Args:
         bounds: "binomial" for exact bands, which need counts, or "hoeffding" for wider ones.
@@ -60,6 +60,19 @@ class EZMPEC(Formulation):
         require_enough_moments(model)
         return declare(model, bands)
 
+    def programs(self, model: Model) -> list[Program]:
+        """Return the paper's program with the rule that selects a minimiser, and then the programs of the ranges."""
+        self.build(model)
+        bands, spread = share_bands(model.data, self.bounds, self.alpha), shock_spread(model)
+        first = selecting(model, bands, spread)
+        if not (self.ranges and model.parameters.free.any()):
+            return [first]
+        start = {name: block.start for name, block in first.variable_blocks.items()}
+        name = model.parameters.names[int(np.argmax(model.parameters.free))]
+        region = minimisers_region(model, bands, spread, start)
+        trial = at_trial_value(model, bands, spread, name, region.value(name, start))
+        return [first, region.program(name, Side.UPPER, start), trial]
+
     def estimate(self, model: Model, search: Search) -> EZResult:
         """Select a minimiser, and find the ranges of the parameters over all of them."""
         bands = share_bands(model.data, self.bounds, self.alpha)
@@ -68,10 +81,10 @@ class EZMPEC(Formulation):
         spread = shock_spread(model)
         build, fits_badly = partial(selecting, bands=bands, spread=spread), partial(gmm.fits_badly, model)
         best = best_solution(search, build, model, fits_badly=fits_badly, shares=laplace_shares(model.data))
-        point, ranges = best.solution, None
+        point, ends = best.solution, None
         if self.ranges and point.converged:
-            ranges = Minimisers(model, bands, spread, point).ranges(search)
-            ranges[len(model.beta) :] = _sign_free(model, point["theta"], ranges[len(model.beta) :])
+            ends = Minimisers(model, bands, spread, point).ends(search)
+        ranges = None if ends is None else intervals_of(ends, model.parameters.names)
         rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
         check = check_solution(model, point)
         notes = [*best.notes, *_verdict(model, ranges), *check.notes]
@@ -87,20 +100,11 @@ class EZMPEC(Formulation):
             details=(("Bands", bands_line), ("Estimate", rule), *check.details),
             bounds=self.bounds,
             alpha=self.alpha,
+            solves=tuple(dict.fromkeys([point.evidence, *solves_of(ends or {})])),
             _ranges=ranges,
+            _end_table=None if ends is None else table_of(ranges=ends),
             _optima=best.optima,
         )
-
-
-def _sign_free(model: Model, theta: Array, ranges: Array) -> Array:
-    """Where a sigma's sign means nothing, give the range of its absolute value, as the estimate does."""
-    ranges = np.where((ParameterSpace(model).positive(theta) != theta)[:, None], 0.0 - ranges[:, ::-1], ranges)
-    for p in np.flatnonzero(model.tastes.is_own_sigma & model.draws.symmetric):
-        if ranges[p, 0] < 0 < ranges[p, 1]:
-            column = np.flatnonzero(model.tastes.variable_of == model.tastes.variable_of[p])
-            reach = np.abs(ranges[column]).max(axis=1)
-            ranges[column] = np.column_stack([np.where(column == p, 0, -reach), reach])
-    return ranges
 
 
 def _verdict(model: Model, ranges: Array | None) -> list[str]:

@@ -1,122 +1,156 @@
-"""The least and the greatest value of a parameter among those that EZ-MPEC's test accepts."""
+"""The least and the greatest value of each parameter among those that EZ-MPEC's test accepts (theorem 2)."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
-import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.errors import SolveError
+from mpecdemand.errors import InputError, listing, require_choice
+from mpecdemand.formulations.common.base import Formulation, run
+from mpecdemand.formulations.common.projection import Region, project
 from mpecdemand.formulations.common.search import Search
-from mpecdemand.formulations.ezmpec.ranges import End
+from mpecdemand.formulations.ezmpec.inference import FAR, NEAR, Statistic, require_converged
+from mpecdemand.formulations.ezmpec.ranges import FARTHEST_BETA, Key
+from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import ParameterSpace
-from mpecdemand.runtime.arrays import Array
-
-# Boxes around the estimate, in units of utility. An end that the first holds back is sought in the second,
-# where shares underflow and solves can fail. One that is not found there is infinite.
-NEAR, FAR = {"delta": 50.0, "theta": 5.0, "beta": 100.0}, {"delta": 1000.0, "theta": 20.0, "beta": 1e4}
-SIDES = ("lower", "upper")
+from mpecdemand.results.ends import End, Ends, Found, Side, intervals_of, solves_of, table_of
+from mpecdemand.results.sets import SetResult
 
 
-@dataclass(frozen=True)
-class Accepted:
-    """The accepted values, as the constraints of `build(model)`.
+def confidence_set(statistic: Statistic, parameters: str | Sequence[str] | None, search: Search) -> SetResult:
+    """Project the accepted values on each named parameter."""
+    model = statistic.first_step.model
+    names = model.parameters.names if parameters is None else parameters
+    if not isinstance(names := [names] if isinstance(names, str) else names, list | tuple) or not names:
+        raise InputError(f"`parameters` must be names, such as ['prices'], not {parameters!r}.")
+    for name in names:
+        require_choice("parameters", name, model.parameters.names)
+    projections = Projections(statistic, tuple(dict.fromkeys(names)))
+    return run(projections, model.starting_at(statistic.first_step.params), search)
 
-    Attributes:
-        centre: The estimate, where the search starts. The statistic's minimiser would not do, as zero rows drift far.
-        inside: An accepted point.
-    """
 
-    model: Model
-    build: Callable[[Model], Program]
-    centre: Solution
-    inside: Solution
+@dataclass(frozen=True, repr=False, eq=False)
+class Projections(Formulation):
+    """The least and the greatest value of each named parameter at which the statistic is at most its critical value."""
 
-    def ends(self, wanted: Sequence[End], others: Sequence[Solution], search: Search) -> dict[End, float]:
-        """Return each (position, side) end, as the farthest that is reached from the centre or from `others`."""
-        ends = {(p, side): self.values(self.inside)[p] for p, side in wanted}
-        tasks, points = [(end, start) for end in wanted for start in (self.centre, *others)], [self.inside, *others]
-        while tasks:
-            found = search.map(partial(self._project, search.single()), tasks, "Confidence intervals")
-            for (end, _), (value, point) in zip(tasks, found, strict=True):
-                ends[end] = (min, max)[end[1]](ends[end], value)
-                points.append(point)
-            # The set need not be convex. An accepted point beyond an end shows that end to be local, so resume there.
-            values, tasks = np.array([self.values(point) for point in points]), []
-            for p, side in wanted:
-                beyond = (values[:, p] - ends[p, side]) * (-1, 1)[side]
-                if beyond.max() > 1e-4 * self.model.parameters.scale[p]:
-                    ends[p, side] = values[beyond.argmax(), p]
-                    tasks.append(((p, side), points[beyond.argmax()]))
-        return ends
+    statistic: Statistic
+    names: tuple[str, ...]
 
-    def values(self, point: Solution) -> Array:
-        """Return beta and theta, with the signs that the estimate would have."""
-        return np.append(point["beta"], ParameterSpace(self.model).positive(point["theta"]))
-
-    @property
-    def limits(self) -> Array:
-        """The (lower, upper) bounds of beta and theta. A sigma whose sign means nothing stops at zero."""
-        return np.column_stack([np.append(self.model.beta.lower, self._theta_floor), self.model.parameters.upper])
-
-    def _project(self, search: Search, task: tuple[End, Solution]) -> tuple[float, Solution]:
-        """Return one end, and the last accepted point on the way to it."""
-        (p, side), start = task
-        parameters, point = self.model.parameters, self.inside
-        bound = self.limits[p, side]
-        for box in [NEAR, FAR] if self._holds(NEAR, start) else [FAR]:
-            start = search.solve(self._towards(p, side, start, box))
-            point, is_clear = start if start.converged else point, self._holds(box, start)
-            if box is NEAR and is_clear:
-                require_converged(start, f"The {SIDES[side]} end of {parameters.names[p]}")
-            # An interior-point method stops just short of a bound, and that must not exclude the bound itself.
-            if abs(self.values(point)[p] - bound) < 1e-5 * parameters.scale[p]:
-                break
-            if start.converged and is_clear:
-                return float(self.values(point)[p]), point
-        return float(bound), point
-
-    def _towards(self, p: int, side: int, start: Solution, box: dict[str, float]) -> Program:
-        program = self.build(self.model).start_from(start)
-        for name, (at, centre, scale) in self._blocks(start).items():
-            block = program.variable_blocks[name]
-            lower = np.maximum(self._theta_floor if name == "theta" else block.lower, centre - box[name] * scale)
-            upper = np.minimum(block.upper, centre + box[name] * scale)
-            program.variable_blocks[name] = replace(block, start=at, lower=lower, upper=upper)
-        parameter = ca.vertcat(program["beta"], program["theta"])[p] / self.model.parameters.scale[p]
-        program.minimize((1, -1)[side] * np.sqrt(len(self.model.data)) * parameter)
+    def build(self, model: Model) -> Program:
+        """Return the statistic's program, held to the accepted values. Each end gives it an objective."""
+        program = self.statistic.program(model, "EZ-MPEC projection")
+        program.constrain("accepted", program.objective, upper=self.statistic.critical_value)
+        program.minimize(0)
         return program
 
-    def _holds(self, box: dict[str, float], point: Solution) -> bool:
-        """Whether a point is clear of the box's sides."""
-        blocks = self._blocks(point).items()
-        return all(np.all(np.abs(at - centre) < 0.999 * box[name] * scale) for name, (at, centre, scale) in blocks)
+    def estimate(self, model: Model, search: Search) -> SetResult:
+        """Minimise the statistic from each start, and if it is accepted move outwards to each end."""
+        statistic, first_step = self.statistic, self.statistic.first_step
+        best = statistic.estimate(model, search)
+        least, notes = best.solution, list[str]()
+        ends: Ends = {(name, side): End(np.nan, Found.EMPTY) for name in self.names for side in Side}
+        if least.objective <= statistic.critical_value:
+            optima = best.optima[best.optima.converged & (best.optima.objective <= statistic.critical_value)]
+            thetas = optima[list(model.theta.names)].drop(optima.objective.idxmin()).to_dict("records")
+            others = [search.solve(statistic.build(model.starting_at(theta))) for theta in thetas]
+            others = [other for other in others if other.converged and other.objective <= statistic.critical_value]
+            ends = self._ends(model, least, others, search)
+            notes = [*_limit_notes(ends), *statistic.doubts]
+        if failed := int((~best.optima.converged).sum()):
+            notes.append(f"{failed} of {len(best.optima)} starts did not converge, and the others gave these ends.")
+        test = f"at most {statistic.critical_value:.4g} on {statistic.df} degrees of freedom"
+        return SetResult(
+            method=f"Confidence set of {first_step.method}",
+            citation=first_step.citation,
+            model=first_step.model,
+            objective=least.objective,
+            solves=(least.evidence, *solves_of(ends)),
+            notes=tuple(notes),
+            details=(
+                ("Bands", f"all holding with probability {1 - statistic.alpha:g}"),
+                ("Statistic", f"accepted if {test}; its least value is {least.objective:.4g}"),
+            ),
+            level=statistic.level,
+            quantities=self.names,
+            _intervals=intervals_of(ends, self.names),
+            _end_table=table_of(ends),
+        )
 
-    def _blocks(self, point: Solution) -> dict[str, tuple[Array, Array, Array]]:
-        """Return each boxed block's values at a point and at the centre, and its scale."""
-        theta, centre = (ParameterSpace(self.model).positive(solution["theta"]) for solution in (point, self.centre))
-        return {
-            "delta": (point["delta"], self.centre["delta"], np.ones(1)),
-            "theta": (theta, centre, self.model.theta.scale),
-            "beta": (point["beta"], self.centre["beta"], self.model.beta.scale),
+    def _ends(self, model: Model, least: Solution, others: list[Solution], search: Search) -> Ends:
+        space, ends = ParameterSpace(model), unbounded_ends(model, self.statistic.bands)
+        for name in np.array(model.parameters.names)[~model.parameters.free].tolist():
+            value = space.bounds(name)[1]
+            ends |= {(name, side): End(value, Found.AT_BOUND, value) for side in Side}
+        wanted = [(name, side) for name in self.names for side in Side]
+        if any(key not in ends for key in wanted):
+            ends = self._remote_ends(model, ends, search) | ends
+        if any(key not in ends for key in wanted):
+            # Theta's ends are always sought: a wide sigma can admit coefficients that would otherwise be missed.
+            of_theta = [(name, side) for name in model.theta.names for side in Side]
+            sought = [key for key in dict.fromkeys([*wanted, *of_theta]) if key not in ends]
+            # The search starts at the estimate, since at the statistic's minimiser the zero rows may be far off.
+            centre = (self.statistic.first_step.solution or least).arrays
+            middle = {**centre, "theta": space.positive(centre["theta"])}
+            boxes = [{block: space.box(block, middle[block], box[block]) for block in box} for box in (NEAR, FAR)]
+            region = Region(space, partial(self.build, model), boxes, np.sqrt(len(model.data)))
+            points = [other.arrays for other in others]
+            ends |= project(search, region, sought, [centre, *points], [least.arrays, *points])
+        for (name, side), end in ends.items():
+            if end.found is Found.FAILED and end.solution is not None:
+                require_converged(end.solution, f"The {side.word} end of {name}")
+        return {key: ends[key] for key in wanted}
+
+    def _remote_ends(self, model: Model, known: Ends, search: Search) -> dict[Key, End]:
+        """Return the ends that weak instruments leave open.
+
+        The shocks' variance grows with the distance from the estimate, so remote values can be accepted beyond a
+        stretch of rejected ones, where a search from the estimate would stop.
+        """
+        space, endogenous = (
+            ParameterSpace(model),
+            np.array(model.beta.names)[model.endogenous & model.beta.free].tolist(),
+        )
+        probes = [(name, side) for name in endogenous for side in Side if (name, side) not in known]
+        answers = search.map(partial(self._remote_end, model, search.single()), probes, "Remote values")
+        ends = {key: end for key, end in zip(probes, answers, strict=True) if end is not None}
+        every = {**known, **ends}
+        infinite = [
+            [(name, side) in every and np.isinf(every[name, side].value) for side in Side] for name in endogenous
+        ]
+        # Out there the shocks swamp any change in theta, and if both sides are open any change in beta too.
+        names = model.parameters.names if any(map(all, infinite)) else model.theta.names if np.any(infinite) else ()
+        limits = {
+            (name, side): End(space.bounds(name)[side.index], Found.SEARCH_LIMIT) for name in names for side in Side
         }
+        return limits | ends
 
-    @property
-    def _theta_floor(self) -> Array:
-        return np.where(
-            ParameterSpace(self.model).kept_positive, np.maximum(self.model.theta.lower, 0), self.model.theta.lower
-        )
+    def _remote_end(self, model: Model, search: Search, key: Key) -> End | None:
+        """Test one remote value. Unless it is rejected, the end is the parameter's own bound."""
+        (name, side), space = key, ParameterSpace(model)
+        far = self.statistic.first_step.params[name] + side * FARTHEST_BETA * space.scale(name)
+        value, bound = float(np.clip(far, *space.bounds(name))), space.bounds(name)[side.index]
+        remote = search.solve(self.statistic.build(model.holding({name: value})))
+        if not remote.converged:
+            return End(bound, Found.SEARCH_LIMIT)
+        if remote.objective > self.statistic.critical_value:
+            return None
+        return End(bound, Found.AT_BOUND if value == bound else Found.SEARCH_LIMIT, value, remote)
 
 
-def require_converged(solution: Solution, subject: str) -> Solution:
-    """Return a solution, or say that `subject` is unknown."""
-    if not solution.converged:
-        raise SolveError(
-            f"{subject} is unknown, since its solve failed ({solution.evidence.status}). Allow the solver more "
-            "iterations, or bound the nonlinear parameters with Model(bounds=...)."
-        )
-    return solution
+def _limit_notes(ends: Ends) -> list[str]:
+    if not (
+        infinite := [
+            f"{name} ({side.word})"
+            for (name, side), end in ends.items()
+            if np.isinf(end.value) and end.found is Found.SEARCH_LIMIT
+        ]
+    ):
+        return []
+    return [
+        "The test accepts remote values, or the search was still moving where it stopped, so these ends are given as "
+        f"infinite: {listing(infinite)}."
+    ]

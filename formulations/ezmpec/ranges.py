@@ -1,49 +1,56 @@
 """How far each parameter moves over the minimisers of the paper's program.
 
-One solve that pushes the parameter finds an end that is near. Far from the estimate that program is too flat to solve,
-so the search goes on by holding the parameter at trial values, where the rule of selection keeps each solve well posed.
+One solve that maximises the parameter finds an end that is near. Far from the estimate that program is too flat to
+solve. So the search goes on by holding the parameter at trial values, where the rule of selection keeps each solve
+well posed.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
-import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.formulations.common.bands import Bands
+from mpecdemand.formulations.common.projection import Region, Values, end_at, find_end
 from mpecdemand.formulations.common.search import Search
-from mpecdemand.formulations.ezmpec.program import break_ties, declare
+from mpecdemand.formulations.ezmpec.program import among_minimisers, declare
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.formulations.ezmpec.selection import selecting
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
-from mpecdemand.model.space import ParameterSpace
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.model.space import THETA_LIMIT, ParameterSpace
+from mpecdemand.results.ends import End, Ends, Found, Side
 
-# In units of utility: how far a push may move each block, and how far a parameter goes before its end is infinite.
-NEAR = {"delta": 50.0, "theta": 1.0}
-FARTHEST = {"beta": 20.0, "theta": 5.0}
-# Rows with no sales can fall far, and a wider push costs much less than a walk, whose failing trials crawl.
-WIDENINGS = (1, 4, 16, 64, 256)
+# In units of utility: how far one solve may move delta and theta. Rows with no sales can fall far, and a wider box
+# costs much less than the trial values do.
+DELTA_REACHES, THETA_REACH = (50, 200, 800, 3200, 12800), 1.0
+# Each trial value costs a solve, so these follow a linear coefficient only this far.
+FARTHEST_BETA = 20.0
 BISECTIONS = 10
 
-# A parameter's position, and 0 for its lower end or 1 for its upper.
-End = tuple[int, int]
+Key = tuple[str, Side]
 
 
-@dataclass(frozen=True)
-class Progress:
-    """The farthest minimiser found towards an end, and whether the search is complete."""
+def minimisers_region(model: Model, bands: Bands, spread: float, centre: Values) -> Region:
+    """Return the minimisers near a point, with the paper's objective as a heavy penalty."""
+    space = ParameterSpace(model)
+    theta = space.box("theta", space.positive(centre["theta"]), THETA_REACH)
+    boxes = [{"delta": space.box("delta", centre["delta"], reach), "theta": theta} for reach in DELTA_REACHES]
+    return Region(space, partial(_penalised, model, bands, spread), boxes, np.sqrt(len(model.data)))
 
-    end: End
-    inside: Solution
-    is_final: bool
 
-    @property
-    def value(self) -> float:
-        """The parameter's value there."""
-        return float(_parameters(self.inside)[self.end[0]])
+def at_trial_value(model: Model, bands: Bands, spread: float, name: str, value: float) -> Program:
+    """Return the program that selects a minimiser, if there is one, among those with this value."""
+    program = selecting(model.holding({name: value}), bands, spread)
+    program.name = "EZ-MPEC range, at a trial value"
+    program.about = "For a far end, one parameter is held at trial values until Q can no longer reach its minimum."
+    return program
+
+
+def _penalised(model: Model, bands: Bands, spread: float) -> Program:
+    about = "For each end of a range: the least or the greatest value of a parameter among the minimisers of Q."
+    return among_minimisers(declare(model, bands, name="EZ-MPEC range", about=about), spread)
 
 
 @dataclass(frozen=True)
@@ -55,104 +62,96 @@ class Minimisers:
     spread: float
     point: Solution
 
-    def ranges(self, search: Search) -> Array:
-        """Return the (lower, upper) end of beta and theta. NaN marks an end whose search failed."""
-        model, betas = self.model, len(self.model.beta)
-        reached = np.tile(_parameters(self.point)[:, None], 2)
-        reached[:betas] += np.where(unbounded_ends(model, self.bands), [-np.inf, np.inf], 0)
-        wanted = [(p, side) for p, side in np.argwhere(np.isfinite(reached) & model.parameters.free[:, None]).tolist()]
-        pushes = search.map(partial(self._push, search.single()), wanted, "Ranges")
-        self._extend(reached, pushes)
-        failed = []
-        # Walks along beta usually carry theta far, and so spare its own.
-        for block in range(betas), range(betas, len(reached)):
+    def ends(self, search: Search) -> Ends:
+        """Return the ends of beta and theta."""
+        model, ends = self.model, unbounded_ends(self.model, self.bands)
+        wanted = [
+            (name, side) for name in np.array(model.parameters.names)[model.parameters.free].tolist() for side in Side
+        ]
+        wanted = [key for key in wanted if key not in ends]
+        found = dict(zip(wanted, search.map(partial(self._nearby, search.single()), wanted, "Ranges"), strict=True))
+        # Far values of beta usually carry theta far too, and so spare its own trials.
+        for block in model.beta.names, model.theta.names:
             tasks = [
-                p for p in pushes if not p.is_final and p.end[0] in block and not self._is_far(p.end, reached[p.end])
+                (key, found[key].solution or self.point)
+                for key in wanted
+                if key[0] in block
+                and found[key].found is Found.SEARCH_LIMIT
+                and not self._is_far(key, self._widest(key, found).reached)
             ]
-            walks = search.map(partial(self._walk, search.single()), tasks, "Far ends")
-            self._extend(reached, walks)
-            failed += [walk.end for walk in walks if not walk.is_final]
-        settled = {push.end for push in pushes if push.is_final and push.value == reached[push.end]}
-        for end in set(wanted) - settled:
-            if self._is_far(end, reached[end]):
-                reached[end] = self._limit(end)
-            elif end in failed:
-                reached[end] = np.nan
-        return reached
+            farther = search.map(partial(self._by_trial_values, search.single()), tasks, "Far ends")
+            found |= {key: end for (key, _), end in zip(tasks, farther, strict=True)}
+        ends |= {key: self._widest(key, found) for key in wanted}
+        fixed = {
+            name: End(value, Found.AT_BOUND, value)
+            for name, value in zip(model.parameters.names, model.parameters.start, strict=True)
+        }
+        return self._mirrored({(name, side): ends.get((name, side), fixed[name]) for name in fixed for side in Side})
 
-    def _extend(self, reached: Array, searches: list[Progress]) -> None:
-        """A minimiser found on the way to one end bears witness for every parameter."""
-        own_signs = np.where(ParameterSpace(self.model).positive(self.point["theta"]) == self.point["theta"], 1, -1)
-        for progress in searches:
-            values = np.append(
-                progress.inside["beta"], own_signs * ParameterSpace(self.model).positive(progress.inside["theta"])
-            )
-            reached[:] = np.column_stack([np.minimum(reached[:, 0], values), np.maximum(reached[:, 1], values)])
-            reached[progress.end] = (min, max)[progress.end[1]](reached[progress.end], progress.value)
+    @cached_property
+    def region(self) -> Region:
+        """The minimisers, in boxes around the known one."""
+        region = minimisers_region(self.model, self.bands, self.spread, self.point.arrays)
+        return replace(region, contains=self._is_minimiser)
 
-    def _push(self, search: Search, end: End) -> Progress:
-        (position, side), inside = end, self.point
-        for widening in WIDENINGS:
-            reach = {"delta": np.array(NEAR["delta"] * widening), "theta": NEAR["theta"] * self.model.theta.scale}
-            pushed = search.solve(self._pushing(position, (-1, 1)[side], reach))
-            if not (pushed.converged and self._is_minimiser(pushed)):
-                break
-            inside = (min, max)[side](pushed, inside, key=lambda solution: _parameters(solution)[position])
-            held_back = {name for name in reach if np.any(abs(pushed[name] - self.point[name]) > 0.999 * reach[name])}
-            if not held_back:
-                return Progress(end, inside, is_final=True)
-            if "theta" in held_back or self._is_far(end, _parameters(inside)[position]):
-                break
-        return Progress(end, inside, is_final=False)
+    def _nearby(self, search: Search, key: Key) -> End:
+        """An end that one solve does not settle is left at the limit of the search, for the trial values to go on."""
+        end = find_end(search, self.region, *key, self.point.arrays, far=self._last(key))
+        if end.found in (Found.ATTAINED, Found.AT_BOUND):
+            return end
+        inside = self.point if end.found is Found.FAILED or end.solution is None else end.solution
+        return self._at_limit(key, inside)
 
-    def _pushing(self, position: int, sign: int, reaches: dict[str, Array]) -> Program:
-        model, point = self.model, self.point
-        program = declare(model, self.bands, name="EZ-MPEC range").start_from(point)
-        for name, reach in reaches.items():
-            block = program.variable_blocks[name]
-            lower, upper = np.maximum(point[name] - reach, block.lower), np.minimum(point[name] + reach, block.upper)
-            program.variable_blocks[name] = replace(block, lower=lower, upper=upper)
-        parameter = ca.vertcat(program["beta"], program["theta"])[position] / model.parameters.scale[position]
-        return break_ties(program, -sign * np.sqrt(len(model.data)) * parameter, self.spread)
-
-    def _walk(self, search: Search, begun: Progress) -> Progress:
+    def _by_trial_values(self, search: Search, task: tuple[Key, Solution]) -> End:
         """Double the step until a value fits worse, then bisect."""
-        end, inside, fits, fails, bisections = begun.end, begun.inside, begun.value, None, 0
-        position, side = end
-        origin, scale = _parameters(self.point)[position], self.model.parameters.scale[position]
-        while bisections < BISECTIONS and not self._is_far(end, fits):
+        key, inside = task
+        name, side = key
+        space, origin = self.region.space, self.region.value(name, self.point.arrays)
+        fits, fails, bisections = self.region.value(name, inside.arrays), None, 0
+        while bisections < BISECTIONS:
+            if self._is_far(key, fits):
+                return self._at_limit(key, inside)
             if fails is None:
-                trial = (max, min)[side](fits + (-1, 1)[side] * max(abs(fits - origin), scale / 2), self._last(end))
+                trial = fits + side * min(max(abs(fits - origin), space.scale(name) / 2), abs(self._last(key) - fits))
             else:
                 trial, bisections = (fits + fails) / 2, bisections + 1
-            held = search.solve(self._holding(position, trial, inside))
+            near = self.model.starting_at_theta(space.positive(inside["theta"]))
+            held = search.solve(at_trial_value(near, self.bands, self.spread, name, trial))
             if not held.converged:
-                return Progress(end, inside, is_final=False)
-            fits, fails, inside = (trial, fails, held) if self._is_minimiser(held) else (fits, trial, inside)
-        return Progress(end, inside, is_final=True)
+                return End(np.nan, Found.FAILED, fits, inside)
+            if self._is_minimiser(held):
+                fits, inside = trial, held
+            else:
+                fails = trial
+        return End(fits, Found.ATTAINED, fits, inside)
 
-    def _limit(self, end: End) -> float:
-        """The parameter's own bound. A sigma whose sign means nothing also stops at zero."""
-        (position, side), model = end, self.model
-        limit, sign = (model.parameters.lower, model.parameters.upper)[side][position], (-1, 1)[side]
-        is_folded = np.append(np.zeros(len(model.beta), bool), ParameterSpace(model).kept_positive)[position]
-        return 0.0 if is_folded and sign * _parameters(self.point)[position] < 0 < sign * limit else float(limit)
+    def _widest(self, key: Key, found: dict[Key, End]) -> End:
+        """Extend an end to cover every minimiser that was found on the way to the others."""
+        (name, side), own = key, found[key]
+        points = [self.point, *(end.solution for end in found.values() if end.solution is not None)]
+        farthest = max(points, key=lambda point: side * self.region.value(name, point.arrays))
+        value = self.region.value(name, farthest.arrays)
+        if own.found is Found.AT_BOUND or (own.found is Found.ATTAINED and side * (value - own.value) <= 0):
+            return own
+        if self._is_far(key, value) or own.found is Found.SEARCH_LIMIT:
+            return self._at_limit(key, farthest)
+        return own if own.found is Found.FAILED else End(value, Found.ATTAINED, value, farthest)
 
-    def _last(self, end: End) -> float:
-        """The value past which an end is taken to be the limit."""
-        position, side = end
-        farthest = FARTHEST["beta" if position < len(self.model.beta) else "theta"]
-        far = _parameters(self.point)[position] + (-1, 1)[side] * farthest * self.model.parameters.scale[position]
-        return float((max, min)[side](far, self._limit(end)))
+    def _at_limit(self, key: Key, inside: Solution) -> End:
+        (name, side), space = key, self.region.space
+        end = end_at(space, name, side, self.region.value(name, inside.arrays), inside)
+        if end.found is Found.AT_BOUND:
+            return end
+        return replace(end, value=space.bounds(name)[side.index], found=Found.SEARCH_LIMIT)
 
-    def _is_far(self, end: End, value: float) -> bool:
-        return bool((-1, 1)[end[1]] * (self._last(end) - value) <= 1e-6 * self.model.parameters.scale[end[0]])
+    def _last(self, key: Key) -> float:
+        """The farthest trial value."""
+        (name, side), space = key, self.region.space
+        reach = space.scale(name) * (FARTHEST_BETA if name in self.model.beta.names else THETA_LIMIT)
+        return float(np.clip(self.region.value(name, self.point.arrays) + side * reach, *space.bounds(name)))
 
-    def _holding(self, position: int, value: float, near: Solution) -> Program:
-        model = self.model.starting_at_theta(near["theta"])
-        held = {model.parameters.names[position]: (value, value)}
-        model.beta, model.theta = model.beta.bounded(held), model.theta.bounded(held)
-        return selecting(model, self.bands, self.spread)
+    def _is_far(self, key: Key, value: float) -> bool:
+        return bool(key[1] * (self._last(key) - value) <= 1e-6 * self.region.space.scale(key[0]))
 
     def _is_minimiser(self, other: Solution) -> bool:
         """The objective is in units of the variance of xi, which grows by far when zero rows absorb a parameter."""
@@ -160,6 +159,13 @@ class Minimisers:
         variance = np.mean(self.model.xi(other["delta"], other["beta"]) ** 2)
         return bool(value <= least + 1e-5 * max(least, variance, self.spread**2))
 
-
-def _parameters(solution: Solution) -> Array:
-    return np.append(solution["beta"], solution["theta"])
+    def _mirrored(self, ends: dict[Key, End]) -> Ends:
+        """Where a sigma can be zero, the other loadings on its node fit as well with their signs reversed."""
+        space, names = self.region.space, self.model.theta.names
+        for p, column in space.loadings.items():
+            if space.kept_positive[p] and ends[names[p], Side.LOWER].value == 0 > self.model.theta.lower[p]:
+                for name, side in ((names[k], side) for k in column[column != p] for side in Side):
+                    other = ends[name, Side(-side)]
+                    if side * (-other.value - ends[name, side].value) > 0:
+                        ends[name, side] = replace(other, value=-other.value, reached=-other.reached)
+        return ends

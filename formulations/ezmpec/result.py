@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 
 from mpecdemand.errors import require_choice, warn
+from mpecdemand.formulations.common.base import new_search
 from mpecdemand.formulations.ezmpec.inference import ParameterTest, Statistic
+from mpecdemand.formulations.ezmpec.projections import confidence_set
 from mpecdemand.results.result import Result
 from mpecdemand.results.sets import SetResult
 
@@ -17,7 +19,8 @@ class EZResult(Result):
     """One minimiser of EZ-MPEC, and the range of all of them. It has no standard errors: its inference is a test.
 
     The test has bands of its own, which fail with probability `alpha`, by default half of 1 - `level`. The `options`
-    of its methods are `solver`, `starts`, `seed` and `jobs`, as in `fit`. A failed solve raises `SolveError`.
+    of its methods are `solver`, `starts`, `seed`, `jobs` and `accelerate`, as in `fit`. A failed solve raises
+    `SolveError`.
 
     Attributes:
         bounds: The kind of band, "binomial" or "hoeffding".
@@ -44,7 +47,7 @@ class EZResult(Result):
     ) -> SetResult:
         """Return the projections of the values that `test` accepts, at two solves for each of the `parameters`."""
         _require_known(options)
-        return Statistic.after(self, self.bounds, level, alpha).confidence_set(parameters, **options)
+        return confidence_set(Statistic.after(self, self.bounds, level, alpha), parameters, new_search(**options))
 
     def conf_int(
         self,
@@ -73,4 +76,4 @@ class EZResult(Result):
 
 def _require_known(options: Mapping[str, Any]) -> None:
     for name in options:
-        require_choice("option", name, ["solver", "starts", "seed", "jobs"])
+        require_choice("option", name, ["solver", "starts", "seed", "jobs", "accelerate"])

@@ -7,26 +7,39 @@ from scipy.special import xlogy
 
 from mpecdemand.formulations.common.bands import Bands
 from mpecdemand.formulations.common.zeros import laplace_shares
-from mpecdemand.formulations.ezmpec.program import break_ties, declare
+from mpecdemand.formulations.ezmpec.program import among_minimisers, declare
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 
 ENOUGH_SALES = 5
 SMALLEST_SPREAD = 1e-2
+ABOUT = (
+    "Lieber and Wiemann (2025), equation 5, minimises Q with each share held in a confidence band. Many points usually "
+    "do so. The other two terms are this package's rule, which selects the likeliest of them."
+)
+MEANINGS = {
+    "log_L": "the multinomial log-likelihood of the sales",
+    "log_L_max": "its value at the observed shares",
+    "sales": "the units that each row sold",
+    "no_purchases": "the consumers who bought nothing, in each market",
+    "variance": "that of xi, from the logit's 2SLS",
+}
 
 
 def selecting(model: Model, bands: Bands, spread: float) -> Program:
     """Return the program that picks a minimiser. `spread` is the standard deviation of xi."""
-    program, data = declare(model, bands), model.data
+    program, data = among_minimisers(declare(model, bands, about=ABOUT), spread).describe(MEANINGS), model.data
     shares, sizes = data.shares("EZMPEC"), data.sizes("EZMPEC")
     sales, no_purchases = data.sales.amounts, shares.outside * sizes
-    saturated = xlogy(sales, shares.inside).sum() + xlogy(no_purchases, shares.outside).sum()
-    log_likelihood = (
+    log_L = program.define(
+        "log_L",
         ca.dot(program.data("sales", sales), program["log_s"])
         + ca.dot(program.data("no_purchases", no_purchases), program["log_s0"])
-        - saturated
+        - program.data("log_L_max", xlogy(sales, shares.inside).sum() + xlogy(no_purchases, shares.outside).sum()),
     )
-    return break_ties(program, ca.sumsqr(_shocks(program, model)) / (2 * spread**2) - log_likelihood, spread)
+    xi, variance = program.define("xi", _shocks(program, model), data.row_labels), program.data("variance", spread**2)
+    program.minimize(program.objective + ca.sumsqr(xi) / (2 * variance) - log_L)
+    return program
 
 
 def shock_spread(model: Model) -> float:

@@ -1,6 +1,5 @@
 """The steps that the likelihood estimators share: checking the data, finding a start, and reporting."""
 
-import copy
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,8 @@ from mpecdemand.demand.counts import CountLikelihood
 from mpecdemand.demand.integration import Integration
 from mpecdemand.errors import InputError, require_choice
 from mpecdemand.formulations.common import gmm
-from mpecdemand.formulations.common.base import Formulation, require_enough_moments, require_model
+from mpecdemand.formulations.common.accelerators import accelerator
+from mpecdemand.formulations.common.base import Formulation, require_enough_moments, require_model, with_theta_fixed
 from mpecdemand.formulations.common.flags import cluster_notes
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution
@@ -30,13 +30,19 @@ from mpecdemand.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Fitted:
-    """The end of the last step. `efficient` says that the objective's Hessian is the inverse of the covariance."""
+    """The end of the last step.
+
+    Attributes:
+        efficient: Whether the objective's Hessian is the inverse of the covariance.
+        for_beta: The solves of a second stage, in which theta and delta are given.
+    """
 
     solutions: tuple[Solution, ...]
     beta: Array
     basis: Array
     reach: Reach
     efficient: bool = False
+    for_beta: tuple[Solution, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,12 +104,12 @@ class Likelihood(Formulation):
         """Return the program of the first step."""
         require_model(model)
         observed = self._prepare(model)
-        return self._from_shares(observed, observed.model)
+        return self._from_shares(observed, observed.model, accelerate=False)
 
     def estimate(self, model: Model, search: Search) -> LikelihoodResult:
         """Solve each step, add standard errors, and check the integration."""
         observed = self._prepare(model)
-        build = partial(self._from_coarse, observed, coarser(observed), search.single())
+        build = partial(self._started, observed, coarser(observed) if search.accelerate else None, search.single())
         if observed.is_informative:
             best = best_solution(search, build, observed.model, signs_known=True)
         else:
@@ -120,24 +126,25 @@ class Likelihood(Formulation):
         model = observed.model
         if observed.is_informative:
             # The sample identifies theta, so the moments need only identify beta.
-            model = copy.copy(model)
-            model.theta = replace(model.theta, lower=model.theta.start, upper=model.theta.start)
+            model = with_theta_fixed(model)
         if len(model.instruments):
             gmm.require_enough_clusters(model, self.steps)
         require_enough_moments(model)
         return observed
 
-    def _from_shares(self, observed: Observations, model: Model) -> Program:
-        model, delta = starting_point(observed, model)
+    def _from_shares(self, observed: Observations, model: Model, accelerate: bool) -> Program:
+        model, delta = starting_point(observed, model, accelerate)
         return self.declare(model, observed, model.instrument_basis, delta)
 
-    def _from_coarse(
-        self, observed: Observations, coarse: Observations | None, search: Search, model: Model
-    ) -> Program:
+    def _started(self, observed: Observations, coarse: Observations | None, search: Search, model: Model) -> Program:
         """Most iterations go to getting near the optimum, which few draws and nodes do as well as many."""
-        if coarse is None or not (rough := search.solve(self._from_shares(coarse, model))).converged:
-            return self._from_shares(observed, model)
-        return self._from_solution(observed, rough)
+        if coarse is not None:
+            program = self._from_shares(coarse, model, search.accelerate)
+            with accelerator("A first solve with fewer draws"):
+                rough = search.solve(program)
+            if rough.converged:
+                return self._from_solution(observed, rough)
+        return self._from_shares(observed, model, search.accelerate)
 
     def _from_solution(self, observed: Observations, solution: Solution) -> Program:
         model = observed.model
@@ -164,7 +171,7 @@ class Likelihood(Formulation):
             solution,
             kind=LikelihoodResult,
             objective=solution.objective + offset,
-            solves=tuple(step.evidence for step in fitted.solutions),
+            solves=tuple(step.evidence for step in (*fitted.solutions, *fitted.for_beta)),
             _beta=fitted.beta,
             _optima=best.optima.assign(objective=best.optima.objective + offset),
             **fields,
@@ -197,6 +204,7 @@ def _details(observed: Observations, fitted: Fitted) -> tuple[tuple[str, str], .
     consumers = "none sampled" if model.data.consumers is None else "no sample is used apart from the sales"
     if sample is not None:
         consumers = f"{observed.sampled:,} sampled, in {len(sample.groups):,} of {len(model.data.markets):,} markets"
-        consumers += f", integrated by {sample.rule}" * bool(model.tastes.dimensions)
+        if model.tastes.dimensions:
+            consumers += f", integrated by {sample.rule}"
     form = "inverse Hessian" if fitted.efficient else "sandwich"
     return ("Consumers", consumers), ("Std. errors", f"{form}, with moments {model.clusters}")

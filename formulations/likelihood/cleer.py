@@ -14,12 +14,13 @@ from mpecdemand.formulations.common.gauss_newton import product_moments
 from mpecdemand.formulations.common.gmm import gmm_moments
 from mpecdemand.formulations.common.sample import all_choices
 from mpecdemand.formulations.common.search import Search, rank
-from mpecdemand.formulations.common.starts import past_the_saddle
+from mpecdemand.formulations.common.starts import start_past_zero_sigma
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.inference import Reach
 from mpecdemand.formulations.likelihood.observations import Observations, check_sampling, mixed_data
 from mpecdemand.formulations.likelihood.optimal import optimal_basis
-from mpecdemand.formulations.likelihood.terms import consumer_term, market_term, objective_scale
+from mpecdemand.formulations.likelihood.terms import MEANINGS, PAPER, consumer_term, market_term, objective_scale
 from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -30,7 +31,8 @@ from mpecdemand.runtime.arrays import Array
 class CLEER(Likelihood):
     """Maximise the likelihood of the sampled choices and of the sales, less half the GMM objective in xi.
 
-    It needs the market size. Any market, or all, may lack sampled consumers.
+    Use it when you have a sample of consumers' choices beside the sales. It needs the market size. Any market, or all,
+    may lack sampled consumers.
 
     Args:
         steps: 1 for the weights inv(Z'Z), or 2 for a second, efficiently weighted step.
@@ -59,7 +61,12 @@ class CLEER(Likelihood):
 
     def declare(self, model: Model, observed: Observations, basis: Array, start: Array) -> Program:
         """Return the program for the weighted instruments `basis`, with delta starting at `start`."""
-        program, rows = Program("CLEER"), model.data.row_labels
+        equation = (
+            "63, in which the likelihood alone chooses delta"
+            if self.cheap
+            else "5, with the likelihood as in equation 8"
+        )
+        program, rows = new_program("CLEER", f"{PAPER}, equation {equation}.", MEANINGS), model.data.row_labels
         theta = program.parameters("theta", model.theta)
         if self.cheap:
             assert observed.counts is not None
@@ -72,11 +79,13 @@ class CLEER(Likelihood):
             delta = program.variables("delta", rows, start=start)
             log_L = consumer_term(program, observed, theta, delta) + market_term(program, observed, theta, delta)
         g, at_start = gmm_moments(program, model, delta, basis, start, concentrate=basis.shape[1] > len(model.beta) > 0)
-        if not self.cheap:
-            moments, g = g, program.variables("g", len(at_start), start=at_start)
-            program.constrain("moments", g - moments, equals=0)
-        program.minimize(ca.sumsqr(g) / 2 - log_L, scale=objective_scale(observed))
+        chi = program.define("chi", ca.sumsqr(g if self.cheap else gmm.lifted(program, g, at_start)) / 2)
+        program.minimize(chi - log_L, scale=objective_scale(observed))
         return program
+
+    def programs(self, model: Model) -> list[Program]:
+        """Return the program of each step."""
+        return gmm.with_second_step(self.build(model), self._has_second_step(model))
 
     def observe(self, model: Model) -> Observations:
         """Return the data of the likelihood, or refuse them."""
@@ -93,8 +102,7 @@ class CLEER(Likelihood):
         model, reach = observed.model, Reach.THETA if self.cheap else Reach.DELTA
         beta = first["beta"] if len(model.beta) else np.empty(0)
         fitted = Fitted((first,), beta, model.instrument_basis, reach)
-        overidentified = len(model.instruments) > model.beta.free.sum()
-        if self.steps == 1 or not first.converged or not (overidentified or self.optimal_instruments):
+        if not (first.converged and self._has_second_step(model)):
             return fitted
         theta, delta = first["theta"], first["delta"]
         if self.optimal_instruments:
@@ -113,9 +121,14 @@ class CLEER(Likelihood):
         second = solve_from(theta)
         if not observed.is_informative:
             # The moments alone then choose theta, as in GMM.
-            starts = past_the_saddle(model, partial(product_moments, model, observed.shares, basis), second)
+            starts = start_past_zero_sigma(
+                search, model, partial(product_moments, model, observed.shares, basis), second
+            )
             second = min([second, *map(solve_from, starts)], key=rank)
         return Fitted((first, second), second["beta"] if len(beta) else beta, basis, reach, efficient=not self.cheap)
+
+    def _has_second_step(self, model: Model) -> bool:
+        return self.steps == 2 and (self.optimal_instruments or len(model.instruments) > model.beta.free.sum())
 
 
 def _require_finite(model: Model, basis: Array, instruments: str) -> None:

@@ -10,6 +10,7 @@ from mpecdemand.errors import InputError
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.sample import all_choices, sampled_choices, unlike_the_sales
 from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.inference import Estimate, Reach
 from mpecdemand.formulations.likelihood.observations import (
@@ -19,7 +20,15 @@ from mpecdemand.formulations.likelihood.observations import (
     mixed_data,
     positive_shares,
 )
-from mpecdemand.formulations.likelihood.terms import consumer_term, define_beta, market_term, objective_scale, regress
+from mpecdemand.formulations.likelihood.terms import (
+    MEANINGS,
+    PAPER,
+    consumer_term,
+    define_beta,
+    market_term,
+    objective_scale,
+    second_stage,
+)
 from mpecdemand.formulations.likelihood.zeros import without_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -32,11 +41,20 @@ class TwoStage(Likelihood):
 
     def finish(self, observed: Observations, first: Solution, search: Search) -> Fitted:
         """Regress delta on X, by 2SLS and then by efficient GMM."""
-        model, delta = observed.model, first["delta"]
-        beta = regress(model, basis := model.instrument_basis, delta)
-        if self.steps == 2 and first.converged and len(model.instruments) > model.beta.free.sum():
-            beta = regress(model, basis := gmm.efficient_basis(model, model.xi(delta, beta)), delta)
-        return Fitted((first,), beta, basis, Reach.BETA)
+        model, delta, basis = observed.model, first["delta"], observed.model.instrument_basis
+        if not (first.converged and len(model.beta)):
+            return Fitted((first,), model.fit_beta(np.nan_to_num(delta, posinf=0, neginf=0)), basis, Reach.BETA)
+        stages = [search.solve(second_stage(model, basis, delta))]
+        if self.steps == 2 and stages[0].converged and len(model.instruments) > model.beta.free.sum():
+            basis = gmm.efficient_basis(model, model.xi(delta, stages[0]["beta"]))
+            stages.append(search.solve(second_stage(model, basis, delta)))
+        return Fitted((first,), stages[-1]["beta"], basis, Reach.BETA, for_beta=tuple(stages))
+
+    def programs(self, model: Model) -> list[Program]:
+        """Return the likelihood's program, and the second stage's."""
+        first = self.build(model)
+        kept, delta = self.observe(model).model, first.variable_blocks["delta"].start
+        return [first, second_stage(kept, kept.instrument_basis, delta)] if len(model.beta) else [first]
 
     def require_sample(self, model: Model) -> None:
         """Refuse a theta that only the product moments could identify."""
@@ -72,7 +90,7 @@ class MDLE(TwoStage):
 
     def declare(self, model: Model, observed: Observations, basis: Array, start: Array) -> Program:
         """Return the program of the first stage, with delta starting at `start`."""
-        program = Program("MDLE")
+        program = new_program("MDLE", f"{PAPER}, equation 8: the mixed data likelihood.", MEANINGS)
         theta = program.parameters("theta", model.theta)
         delta = program.variables("delta", model.data.row_labels, start=start)
         log_L = consumer_term(program, observed, theta, delta) + market_term(program, observed, theta, delta)
@@ -102,7 +120,8 @@ class ShareConstrained(TwoStage):
 
     def declare(self, model: Model, observed: Observations, basis: Array, start: Array) -> Program:
         """Return the program of the first stage, with delta starting at `start`."""
-        program, rows = Program("Share-constrained likelihood"), model.data.row_labels
+        about = f"{PAPER}, footnote 32: the sample's likelihood, with the shares matched exactly."
+        program, rows = new_program("Share-constrained likelihood", about, MEANINGS), model.data.row_labels
         theta = program.parameters("theta", model.theta)
         delta = program.variables("delta", rows, start=start)
         log_s, _ = program.log_shares(observed.counted, theta, delta)
@@ -150,7 +169,9 @@ class MixedLogit(TwoStage):
 
     def declare(self, model: Model, observed: Observations, basis: Array, start: Array) -> Program:
         """Return the program of the first stage, with delta starting at `start`."""
-        program = Program("Mixed logit")
+        program = new_program(
+            "Mixed logit", f"{PAPER}: the first term of equation 8, with no use of the sales.", MEANINGS
+        )
         theta = program.parameters("theta", model.theta)
         delta = program.variables("delta", model.data.row_labels, start=start)
         program.minimize(-consumer_term(program, observed, theta, delta), scale=objective_scale(observed))

@@ -10,10 +10,12 @@ from mpecdemand.demand.counts import CountLikelihood, Counts
 from mpecdemand.demand.draws import Draws
 from mpecdemand.demand.integration import Quadrature, Sobol
 from mpecdemand.demand.taylor import Taylor
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.sample import sampled_choices
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.model.model import Model
 from mpecdemand.model.refinement import with_draws
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
 COARSE_DRAWS = 512
@@ -23,30 +25,39 @@ SCORING_STEPS = 2
 LONGEST_STEP = 1.5
 
 
-def starting_point(observed: Observations, model: Model) -> tuple[Model, Array]:
+def starting_point(observed: Observations, model: Model, accelerate: bool) -> tuple[Model, Array]:
     """Return the model at its starting theta, and the delta that fits the shares there.
 
-    With every pi at zero the sample says nothing of sigma, and the solver wanders. So unless a start was given for
-    pi, it first takes a few Newton steps by itself, with the shares held fixed.
+    With every pi at zero the sample says nothing of sigma, and the solver needs many iterations. So unless a start
+    was given for pi, an accelerator first takes a few Newton steps in it, with the shares held fixed.
     """
-    system, shares, tastes, theta = observed.counted.demand, observed.shares, model.tastes, model.theta.start.copy()
+    system, tastes, theta = observed.counted.demand, model.tastes, model.theta.start
     demographic = tastes.variable_of - tastes.dimensions
     pi = np.flatnonzero((demographic >= 0) & (demographic < len(tastes.demographics)) & model.theta.free[: len(tastes)])
-    delta, slopes = system.invert(theta, shares)
-    for _ in range(SCORING_STEPS if len(pi) and not theta[pi].any() else 0):
-        if observed.sample is None or not np.isfinite(slopes).all():
+    delta, slopes = system.invert(theta, observed.shares)
+    if accelerate and observed.sample is not None and len(pi) and not theta[pi].any():
+        with accelerator("Newton steps for the start of pi"):
+            theta, delta = _newton_steps(observed, observed.sample, model, pi, delta, slopes)
+    return model.starting_at_theta(theta), np.where(np.isfinite(delta), delta, system.log_odds(observed.shares))
+
+
+def _newton_steps(
+    observed: Observations, sample: ConsumerSample, model: Model, pi: Array, delta: Array, slopes: Array
+) -> tuple[Array, Array]:
+    system, theta, scale = observed.counted.demand, model.theta.start, model.theta.scale[pi]
+    for _ in range(SCORING_STEPS):
+        if not np.isfinite(slopes).all():
             break
-        taylor = _given_choices(observed, observed.sample, theta, delta)
+        taylor = _given_choices(observed, sample, theta, delta)
         by_theta, by_delta = taylor.gradient()
-        scale, curvature = model.theta.scale[pi], -taylor.along(slopes)[0][np.ix_(pi, pi)]
+        curvature = -taylor.along(slopes)[0][np.ix_(pi, pi)]
         if not np.isfinite(curvature).all() or np.linalg.eigvalsh(curvature * scale * scale[:, None])[0] < 1e-6:
             break
         step, moved = np.linalg.solve(curvature, (by_theta + by_delta @ slopes)[pi]), theta.copy()
         moved[pi] += step / max(1, np.abs(step / scale).max() / LONGEST_STEP)
         moved = np.clip(moved, model.theta.lower, model.theta.upper)
-        theta, (delta, slopes) = moved, system.invert(moved, shares, start=delta + slopes @ (moved - theta))
-    start = model.starting_at_theta(theta)
-    return start, np.where(np.isfinite(delta), delta, system.log_odds(shares))
+        theta, (delta, slopes) = moved, system.invert(moved, observed.shares, start=delta + slopes @ (moved - theta))
+    return theta, delta
 
 
 def _given_choices(observed: Observations, sample: ConsumerSample, theta: Array, delta: Array) -> Taylor:
@@ -62,13 +73,7 @@ def signs_of_start(model: Model, solution: Solution) -> Array:
 
     The likelihood takes the nodes for normal, so the two signs differ by integration error alone.
     """
-    tastes, signs = model.tastes, np.ones(len(model.theta))
-    theta = solution["theta"]
-    for p in np.flatnonzero(tastes.is_own_sigma & (theta * model.theta.start < 0)[: len(tastes)]):
-        column = np.flatnonzero(tastes.variable_of == tastes.variable_of[p])
-        if np.all((model.theta.lower[column] <= -theta[column]) & (-theta[column] <= model.theta.upper[column])):
-            signs[column] = -1
-    return signs
+    return ParameterSpace(model).reversals(solution["theta"], solution["theta"] * model.theta.start < 0)
 
 
 def coarser(observed: Observations) -> Observations | None:

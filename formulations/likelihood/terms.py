@@ -4,13 +4,28 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.demand.likelihood_atoms import ConsumerLikelihood
-from mpecdemand.errors import SolveError
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.likelihood.observations import Observations
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.runtime.arrays import Array
 
-STEPS_EACH = 100
+PAPER = "Grieco, Murry, Pinkse and Sagl (2025)"
+MEANINGS = {
+    "log_L_macro": "the log-likelihood of the consumers outside the sample, n' log(s / S) in equation 8. The "
+    "terms in m sum to zero wherever the share equations hold, and only help the solver",
+    "log_L_micro": "the first term of equation 8",
+    "gap": "the log of the model's share of each row over its observed share",
+    "gap0": "the same for each market's outside good",
+    "log_S0": "the logs of the observed outside shares",
+    "n": "how many consumers outside the sample chose each row",
+    "n0": "how many of them chose each market's outside good",
+    "m": "how many would choose each row at the observed shares",
+    "m0": "the same for each outside good",
+    "chi": "the GMM term: half the weighted sum of squared moments",
+    "B": "the 2SLS estimator, which gives beta for any delta",
+    "beta_fixed": "what the coefficients that are held fixed add to that estimate",
+}
 
 
 def objective_scale(observed: Observations) -> float:
@@ -24,14 +39,14 @@ def consumer_term(program: Program, observed: Observations, theta: ca.MX, delta:
         return ca.MX(0)
     atom = ConsumerLikelihood(observed.sample, theta.numel())
     meaning = "the log-likelihood of the sampled consumers' choices, given their demographics"
-    return program.apply(atom, [theta, delta], ["micro"], [meaning])[0]
+    return program.define("log_L_micro", program.apply(atom, [theta, delta], ["micro"], [meaning])[0])
 
 
 def market_term(program: Program, observed: Observations, theta: ca.MX, delta: ca.MX) -> ca.MX:
     """Return the log-likelihood of the other consumers, n' log s, less its value at the observed shares S.
 
-    In (theta, delta) alone it is a narrow, curved ridge, along which Newton's method crawls. So the gaps log(s / S)
-    are variables, and the ridge is a constraint. With m = N S, the terms m (exp(gap) - 1) sum to zero wherever that
+    In (theta, delta) alone it is badly conditioned, and Newton's method takes tiny steps. So the gaps log(s / S) are
+    variables, tied to the shares by constraints. With m = N S, the terms m (exp(gap) - 1) sum to zero wherever that
     constraint holds, and give each gap its curvature.
     """
     counts, data, total = observed.counts, observed.model.data, ca.MX(0)
@@ -46,7 +61,7 @@ def market_term(program: Program, observed: Observations, theta: ca.MX, delta: c
         log_S = program.data(f"log_S{suffix}", np.log(S))
         program.constrain(f"shares{suffix}", log_share - gap, equals=log_S, labels=labels)
         total += ca.dot(program.data(f"n{suffix}", n), gap) - ca.dot(program.data(f"m{suffix}", N * S), ca.expm1(gap))
-    return total
+    return program.define("log_L_macro", total)
 
 
 def define_beta(program: Program, model: Model, delta: ca.MX) -> None:
@@ -57,26 +72,16 @@ def define_beta(program: Program, model: Model, delta: ca.MX) -> None:
     held, ZX = np.where(beta.free, 0, beta.start), Z.T @ model.linear.values
     estimator = np.linalg.pinv(ZX * beta.scale * beta.free) * beta.scale[:, None]
     fitted = program.times("B", estimator @ Z.T, delta)
-    program.define("beta", fitted + (held - estimator @ ZX @ held) if held.any() else fitted, beta.names)
-
-
-def regress(model: Model, basis: Array, delta: Array) -> Array:
-    """Return the beta that minimises the moments' objective within its bounds, given delta."""
-    beta = model.beta
-    if not (beta.restricted & beta.free).any() or not np.isfinite(delta).all():
-        return model.fit_beta(np.nan_to_num(delta, posinf=0, neginf=0), basis)
-    from scipy.optimize import lsq_linear
-
-    fitted, ZX, scale = np.where(beta.free, 0, beta.start), basis.T @ model.linear.values, beta.scale[beta.free]
-    limits = beta.lower[beta.free] / scale, beta.upper[beta.free] / scale
-    # SciPy allows one step for each coefficient, which is too few when several reach and leave their bounds.
-    found = lsq_linear(
-        ZX[:, beta.free] * scale, basis.T @ delta - ZX @ fitted, limits, "bvls", max_iter=STEPS_EACH * len(scale)
+    program.define(
+        "beta", fitted + program.data("beta_fixed", held - estimator @ ZX @ held) if held.any() else fitted, beta.names
     )
-    if not found.success:
-        raise SolveError(
-            "The linear coefficients that fit best within their `bounds` were not found. Remove some of those bounds, "
-            "or hold a coefficient `fixed`."
-        )
-    fitted[beta.free] = scale * found.x
-    return fitted
+
+
+def second_stage(model: Model, basis: Array, delta: Array) -> Program:
+    """Return the linear GMM program for beta, given the first stage's delta."""
+    about = "Second stage: linear GMM for beta at the first stage's delta, by 2SLS and then with efficient weights."
+    program = new_program("Second stage", about, {"Z'delta": "Z' times the first stage's mean utilities"})
+    beta = program.parameters("beta", model.beta, start=model.fit_beta(delta, basis))
+    g = program.data("Z'delta", basis.T @ delta) - program.times("Z'X", basis.T @ model.linear.values, beta)
+    program.minimize(ca.sumsqr(program.define("g", g)))
+    return program

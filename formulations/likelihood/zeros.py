@@ -1,12 +1,11 @@
 """Goods that nobody chose. The likelihood alone sends their utilities to minus infinity (appendix I)."""
 
 import numpy as np
-from scipy import sparse
 
-from mpecdemand.algebra.linear import solve_linear
 from mpecdemand.data import Data
 from mpecdemand.data.columns import rows
 from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.common.unbounded import delta_moves, unbounded_direction
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
@@ -32,7 +31,7 @@ def without_zeros(
     if zeros == "error":
         raise InputError(
             f"{method} has no finite delta for a good that is never chosen, and {found}. Pass zeros='drop', which "
-            f"selects on xi. CLEER can bear a few zeros in sales, and any number in the sample. {OTHERS}"
+            f"selects on xi. CLEER allows a few zeros in sales, and any number in the sample. {OTHERS}"
         )
     keep = (inside > 0) & (outside > 0)[model.data.market_of]
     if not keep.any():
@@ -41,19 +40,10 @@ def without_zeros(
 
 
 def can_diverge(model: Model, basis: Array, inside: Array, outside: Array) -> bool:
-    """Whether delta can run off for ever at no cost in the moments, which is one linear program.
+    """Whether delta can go to infinity at no cost in the moments.
 
     The likelihood rises as an unsold row falls, and as a market with no outside buyer rises as a whole.
     """
-    size, beta = len(model.data), model.beta
-    markets = sparse.csr_array((np.ones(size), (model.data.market_of, np.arange(size))))
-    moves = np.vstack([-basis[inside == 0], (markets @ basis)[outside == 0]])
-    if not len(moves):
-        return False
     # Measured in standard deviations of the instruments, the solver's tolerances mean the same on any data.
-    changes = np.hstack([moves.T, -(basis.T @ model.linear.values) * beta.scale]) / np.sqrt(np.mean(basis**2))
-    lower = np.append(np.zeros(len(moves)), np.where(np.isfinite(beta.lower), 0, -np.inf))
-    upper = np.append(np.ones(len(moves)), np.where(np.isfinite(beta.upper), 0, np.inf))
-    cost = np.append(-np.ones(len(moves)), np.zeros(len(beta)))
-    answer = solve_linear(cost, changes, (0, 0), (lower, upper))
-    return bool(cost @ answer.optimum("The linear program that looks for infinite estimates failed") < -0.5)
+    Z, moves = basis / np.sqrt(np.mean(basis**2)), delta_moves(model, inside == 0, outside == 0)
+    return unbounded_direction(model.beta, Z.T @ model.linear.values, (moves.T @ Z).T) is not None

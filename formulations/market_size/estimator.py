@@ -8,25 +8,31 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mpecdemand.errors import InputError, require_choice, require_count, require_probability, require_type
-from mpecdemand.formulations.common.base import Formulation, require_model
+from mpecdemand.formulations.common.accelerators import accelerator
+from mpecdemand.formulations.common.base import Formulation, new_search, require_model
 from mpecdemand.formulations.common.flags import model_notes
 from mpecdemand.formulations.common.search import Search
-from mpecdemand.formulations.market_size.outside import End
-from mpecdemand.formulations.market_size.program import declare
+from mpecdemand.formulations.market_size.confirmation import confirm_least
+from mpecdemand.formulations.market_size.inequalities import regression
+from mpecdemand.formulations.market_size.outside import NumberOrColumn
+from mpecdemand.formulations.market_size.program import accepted_region, least_violation
 from mpecdemand.formulations.market_size.result import MarketSizeResult
 from mpecdemand.formulations.market_size.sets import Sets, inequalities_of
-from mpecdemand.formulations.market_size.summary import check_integration, describe, notes
+from mpecdemand.formulations.market_size.summary import check_integration, describe, failures, notes
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
+from mpecdemand.results.ends import Side, intervals_of, solves_of, table_of, unconfirmed
 from mpecdemand.runtime.wrapping import printable
-from mpecdemand.solvers.ipopt import Ipopt
 
 CRITICAL_VALUES = ("self-normalised", "bootstrap", "two-step")
 
 
 @dataclass(frozen=True, repr=False)
 class UnknownMarketSize(Formulation):
-    """The parameters that fit the shares among buyers, for some outside share that is allowed in each market.
+    """Bound the parameters when the market size is unknown, given an interval for each market's outside share.
+
+    Use it when sales are positive but nobody knows how many could have bought. `fit` returns a `SetResult`, with a
+    confidence interval and an estimated range for each parameter, and methods that bound elasticities and markups.
 
     Args:
         outside: The least and the greatest outside share. Each is a number or a column's name.
@@ -51,9 +57,9 @@ class UnknownMarketSize(Formulation):
     )
 
     _: KW_ONLY
-    outside: tuple[End, End] = (0.0, 1.0)
+    outside: tuple[NumberOrColumn, NumberOrColumn] = (0.0, 1.0)
     radius: float | None = None
-    benchmark: End | None = None
+    benchmark: NumberOrColumn | None = None
     level: float = 0.95
     critical: str = "self-normalised"
     bootstrap: int = 1000
@@ -95,42 +101,54 @@ class UnknownMarketSize(Formulation):
         return printable(f"{type(self).__name__}({', '.join(changed)})")
 
     def build(self, model: Model) -> Program:
-        """Return the program of the least violation. A projection has the same inequalities, at a fixed level."""
+        """Return the program of the least violation, in a box around the 2SLS estimate."""
         require_model(model)
-        return declare(inequalities_of(self, model))
+        return least_violation(inequalities_of(self, model))
+
+    def programs(self, model: Model) -> list[Program]:
+        """Return the program of the least violation, and that of one end of a set."""
+        require_model(model)
+        sets = Sets(self, model, new_search())
+        inequalities, coordinates = sets.inequalities, sets.inequalities.coordinates
+        x = regression(inequalities, coordinates.start[coordinates.linear :])
+        region = accepted_region(inequalities, inequalities.ratio(sets.self_normalised), x)
+        return [least_violation(inequalities, x), region.program(sets.names[0], Side.UPPER, coordinates.blocks(x))]
 
     def estimate(self, model: Model, search: Search) -> MarketSizeResult:
-        """Return both sets' projections. They come from linear programs, which do not go to the solver."""
-        sets = Sets(self, model, search.starts, search.seed)
-        ranges, intervals = (
-            np.array([getattr(sets, kind).interval(name) for name in sets.names])
-            for kind in ("identified", "confidence")
-        )
+        """Find the ends of both sets by a global search, and have the solver confirm each finite one."""
+        sets = Sets(self, model, search)
+        if search.accelerate:
+            with accelerator("Global search by linear programs"):
+                best, _, _ = sets.minima.polished(), sets.identified, sets.confidence
+            least = confirm_least(search, sets.inequalities, best)
+        else:
+            least = sets.minima.solution
+        ranges, confidence = sets.ends()
+        intervals = intervals_of(confidence, sets.names)
         check = check_integration(sets, intervals)
-        found = [*notes(sets), *check.notes, *model_notes(model)]
-        if search.solver != Ipopt():
-            found.append(
-                f"The sets come from linear programs of their own, so solver={search.solver!r} played no part."
-            )
-        result = MarketSizeResult(
+        return MarketSizeResult(
             method=repr(self),
             citation=self.citation,
             model=model,
             objective=sets.least,
-            solves=(),
+            solves=(least.evidence, *solves_of(ranges, confidence)),
+            solution=least,
+            failures=failures(sets, least)
+            + unconfirmed(ranges, "estimated set")
+            + unconfirmed(confidence, "confidence set"),
             details=(*describe(sets), *check.details),
-            notes=tuple(found),
+            notes=(*notes(sets), *check.notes, *model_notes(model)),
             level=self.level,
             quantities=sets.names,
             critical_value=float(sets.inequalities.statistic(sets.confidence.level)),
             _intervals=intervals,
-            _ranges=ranges,
+            _ranges=intervals_of(ranges, sets.names),
+            _end_table=table_of(confidence, ranges),
             _formulation=self,
             _starts=search.starts,
             _seed=search.seed,
+            _searched=sets if search.accelerate else None,
         )
-        vars(result)["_sets"] = sets
-        return result
 
 
 def _is_number(value: Any) -> bool:
@@ -141,7 +159,7 @@ def _is_end(value: Any) -> bool:
     return isinstance(value, str) or (_is_number(value) and 0 <= value <= 1)
 
 
-def _interval(outside: Any) -> tuple[End, End]:
+def _interval(outside: Any) -> tuple[NumberOrColumn, NumberOrColumn]:
     ends = list(outside) if np.iterable(outside) and not isinstance(outside, str) else []
     if len(ends) != 2 or not all(map(_is_end, ends)) or (all(map(_is_number, ends)) and ends[0] > ends[1]):
         raise InputError(

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.errors import InputError
+from mpecdemand.formulations.market_size.global_search import LocalMinima, distinct_best
 from mpecdemand.formulations.market_size.inequalities import Inequalities
-from mpecdemand.formulations.market_size.region import Landscape, peaks
 from mpecdemand.formulations.market_size.sets import Sets
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.parallel import run_all
@@ -22,16 +22,16 @@ TOLERANCE = 1e-3
 
 def grid_statistics(sets: Sets, axes: Mapping[str, Any], jobs: int) -> pd.Series:
     """Return the statistic at every combination of the values, at its least over the parameters that have none."""
-    inequalities, space = sets.inequalities, sets.inequalities.space
+    inequalities, coordinates = sets.inequalities, sets.inequalities.coordinates
     places, index = _read(sets, axes)
-    points = np.zeros((len(index), len(space)))
-    points[:, places] = index.to_frame().to_numpy() / space.scale[places]
-    theta_of = np.unique(points[:, space.linear :], axis=0, return_inverse=True)[1].ravel()
+    points = np.zeros((len(index), len(coordinates)))
+    points[:, places] = index.to_frame().to_numpy() / coordinates.scale[places]
+    theta_of = np.unique(points[:, coordinates.linear :], axis=0, return_inverse=True)[1].ravel()
     # A task has one theta, so that each market is inverted once for it.
     order = np.argsort(theta_of, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(theta_of))[:-1])
-    if len(places) < len(space):
-        task, size = partial(_profiled, sets.landscape, places), SEARCHES_PER_TASK
+    if len(places) < len(coordinates):
+        task, size = partial(_profiled, sets.minima, places), SEARCHES_PER_TASK
     else:
         task, size = partial(_direct, inequalities), POINTS_PER_TASK
     parts = [part for group in groups for part in _batches(points[group], size)]
@@ -49,22 +49,22 @@ def _direct(inequalities: Inequalities, points: Array) -> Array:
     return np.concatenate([inequalities.largest_of_many(batch) for batch in batches])
 
 
-def _profiled(landscape: Landscape, places: list[int], points: Array) -> Array:
+def _profiled(minima: LocalMinima, places: list[int], points: Array) -> Array:
     """Descend from the best of the scan's minima, each moved to the point, and of the last point's minimum."""
-    inequalities, space = landscape.inequalities, landscape.space
-    held = np.isin(np.arange(len(space)), places)
-    offsets = np.eye(len(space))[:, places]
-    free = np.flatnonzero(~held[: space.linear])
+    inequalities, coordinates = minima.inequalities, minima.coordinates
+    held = np.isin(np.arange(len(coordinates)), places)
+    offsets = np.eye(len(coordinates))[:, places]
+    free = np.flatnonzero(~held[: coordinates.linear])
     for column, k in enumerate(places):
-        if k < space.linear:
+        if k < coordinates.linear:
             offsets[free, column] = -np.linalg.lstsq(inequalities.design[:, free], inequalities.design[:, k])[0]
-    values, known = [], [x for x, _ in landscape.scan]
+    values, known = [], [x for x, _ in minima.scan]
     for point in points:
-        box = np.where(held, point, space.lower), np.where(held, point, space.upper)
+        box = np.where(held, point, coordinates.lower), np.where(held, point, coordinates.upper)
         starts = [np.clip(x + offsets @ (point - x)[places], *box) for x in known]
-        best = peaks(starts, [-inequalities.largest(x) for x in starts], space.linear, most=1)[0]
-        x, value = landscape.search.descend(best, box, TOLERANCE)
-        known[len(landscape.scan) :] = [x]
+        best = distinct_best(starts, [-inequalities.largest(x) for x in starts], coordinates.linear, most=1)[0]
+        x, value = minima.search.minimise_violation(best, box, TOLERANCE)
+        known[len(minima.scan) :] = [x]
         values.append(value)
     return np.array(values)
 
@@ -74,7 +74,7 @@ def _read(sets: Sets, axes: Mapping[str, Any]) -> tuple[list[int], pd.MultiIndex
         raise InputError("A grid maps parameter names to values, such as {'prices': np.linspace(-5, 0, 50)}.")
     places, levels = [], {}
     for name, given in axes.items():
-        if (place := sets.inequalities.space.position(name)) is None:
+        if (place := sets.inequalities.coordinates.position(name)) is None:
             raise InputError(f"The model holds '{name}' fixed. Leave it out of the grid.")
         values = pd.to_numeric(np.ravel(given), errors="coerce").astype(float)
         if not len(values) or not np.isfinite(values).all():

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.errors import SolveError, listing
+from mpecdemand.formulations.market_size.coordinates import Coordinates
 from mpecdemand.formulations.market_size.directions import Moments
 from mpecdemand.formulations.market_size.outside import Curve
-from mpecdemand.formulations.market_size.space import Space
 from mpecdemand.runtime.arrays import Array
 
 MOST_CACHED_BYTES = 300_000_000
@@ -34,18 +34,18 @@ class Support:
 
 
 class Inequalities:
-    """The moments as functions of the x of `space`."""
+    """The moments as functions of the x of `coordinates`."""
 
     def __init__(self, curve: Curve, moments: Moments) -> None:
         self.model, self.curve, self.moments = curve.model, curve, moments
-        self.space, self.markets = Space(curve.model), len(curve.low)
+        self.coordinates, self.markets = Coordinates(curve.model), len(curve.low)
         self.X = np.hstack([self.model.linear.values, self.model.effects.dummies.toarray()])
         self.inversions = 0
         self._supports: dict[bytes, Support] = {}
-        space = self.space
-        self.design = self.X[:, space.free[: space.linear]] * space.scale[: space.linear]
+        coordinates = self.coordinates
+        self.design = self.X[:, coordinates.free[: coordinates.linear]] * coordinates.scale[: coordinates.linear]
         self.W = moments.V @ self.design
-        self._held = moments.V @ (self.X @ space.split(np.zeros(len(space)))[0])
+        self._held = moments.V @ (self.X @ coordinates.split(np.zeros(len(coordinates)))[0])
         self._GW = moments.G @ self.W
 
     def statistic(self, ratio: Array | float) -> Array:
@@ -58,10 +58,13 @@ class Inequalities:
         return float((statistic**-2 + 1 / self.markets) ** -0.5) if statistic else 0.0
 
     def support(self, x: Array) -> Support:
-        """Return the inversions at the theta of x. They are made once, from the nearest ones already made."""
-        theta = self.space.split(x)[1]
+        """Return the inversions at the theta of x."""
+        return self.support_at(self.coordinates.split(x)[1])
+
+    def support_at(self, theta: Array) -> Support:
+        """Return the inversions at theta. They are made once, from the nearest ones already made."""
         if (key := theta.tobytes()) not in self._supports:
-            self._supports[key] = new = self._invert(theta)
+            self._supports[key] = new = self._invert(theta.copy())
             size = new.delta.nbytes + new.delta_slopes.nbytes + new.h.nbytes + new.h_slopes.nbytes
             if len(self._supports) > max(MOST_CACHED_BYTES // size, 3):
                 del self._supports[next(iter(self._supports))]
@@ -69,16 +72,20 @@ class Inequalities:
 
     def cells(self, x: Array) -> Array:
         """Return v'X beta - h in each cell."""
-        return self.W @ x[: self.space.linear] + self._held - self.support(x).h
+        return self.W @ x[: self.coordinates.linear] + self._held - self.support(x).h
+
+    def ratios(self, x: Array) -> Array:
+        """Return every moment's ratio."""
+        m, G = self.cells(x), self.moments.G
+        return np.asarray(G @ m / np.sqrt(G @ m**2 + TINY_SQUARES))
 
     def largest(self, x: Array) -> float:
         """Return the largest ratio."""
-        m, G = self.cells(x), self.moments.G
-        return float(np.max(G @ m / np.sqrt(G @ m**2 + TINY_SQUARES)))
+        return float(self.ratios(x).max())
 
     def largest_of_many(self, xs: Array) -> Array:
         """Return the largest ratio at each of several points that share their theta."""
-        m = self.W @ xs[:, : self.space.linear].T + (self._held - self.support(xs[0]).h)[:, None]
+        m = self.W @ xs[:, : self.coordinates.linear].T + (self._held - self.support(xs[0]).h)[:, None]
         sums = self.moments.G @ m
         return np.max(sums / np.sqrt(self.moments.G @ np.square(m, out=m) + TINY_SQUARES), axis=0)
 
@@ -87,14 +94,14 @@ class Inequalities:
 
         That function is concave in beta, so at one theta every point that the tangent accepts is in the set.
         """
-        m, G, space = self.cells(x), self.moments.G, self.space
+        m, G, coordinates = self.cells(x), self.moments.G, self.coordinates
         root = np.sqrt(G @ m**2 + TINY_SQUARES)
-        jacobian = np.zeros((len(root), len(space)), order="F")
-        jacobian[:, : space.linear] = self._GW - (level / root)[:, None] * self._weighted_sums(m, self.W)
-        if with_theta and space.is_theta.any():
-            slopes = self.support(x).h_slopes[:, space.free[space.linear :] - space.coefficients]
+        jacobian = np.zeros((len(root), len(coordinates)), order="F")
+        jacobian[:, : coordinates.linear] = self._GW - (level / root)[:, None] * self._weighted_sums(m, self.W)
+        if with_theta and coordinates.is_theta.any():
+            slopes = self.support(x).h_slopes[:, coordinates.free[coordinates.linear :] - coordinates.coefficients]
             by_theta = (level / root)[:, None] * self._weighted_sums(m, slopes) - G @ slopes
-            jacobian[:, space.linear :] = by_theta * space.scale[space.linear :]
+            jacobian[:, coordinates.linear :] = by_theta * coordinates.scale[coordinates.linear :]
         return G @ m / root - level, jacobian / root[:, None]
 
     def by_market(self, x: Array) -> Array:
@@ -136,3 +143,13 @@ class Inequalities:
         best = np.arange(len(values)), values.argmax(axis=1)
         by_node = (V @ slopes.reshape(len(slopes), -1)).reshape(*values.shape, len(theta))
         return Support(theta, delta, slopes, values[best], by_node[best])
+
+
+def regression(inequalities: Inequalities, theta: Array) -> Array:
+    """Return the x that two-stage least squares gives at this theta, over its scale, and at average outside shares."""
+    coordinates, x = inequalities.coordinates, np.append(np.zeros(inequalities.coordinates.linear), theta)
+    delta, endogenous = inequalities.support(x).delta.mean(axis=1), coordinates.endogenous
+    x[endogenous] = coordinates.model.fit_beta(delta)[coordinates.free[endogenous]] / coordinates.scale[endogenous]
+    others = np.delete(np.arange(coordinates.linear), endogenous)
+    x[others] = np.linalg.lstsq(inequalities.design[:, others], delta - inequalities.X @ coordinates.split(x)[0])[0]
+    return np.clip(x, coordinates.lower, coordinates.upper)

@@ -11,13 +11,13 @@ from mpecdemand.errors import SolveError
 from mpecdemand.runtime.arrays import Array
 
 FEASIBLE = 1e-8
-# The price of a step's length, which keeps a variable that changes nothing at zero.
-FRICTION = 1e-6
+# A small cost on a step's length, which keeps a variable that changes nothing at zero.
+STEP_COST = 1e-6
 PIVOTS_PER_VARIABLE = 12
 FAILURE = "A linear program failed, so the sets are unknown"
 
 
-def maximise(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: float = 0.0) -> Array | None:
+def maximise_linear(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: float = 0.0) -> Array | None:
     """Return an optimal d, or None if there is no feasible one. The box is finite and holds zero.
 
     Of several optima it is the shortest, or any whose entries are all smaller than `near`.
@@ -54,7 +54,7 @@ def by_pivoting(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: 
         d = inverse @ room[basis]
         excess = rows @ d - room
         if excess.max() <= FEASIBLE:
-            least = -FEASIBLE if np.abs(d).max() < near else 10 * FRICTION
+            least = -FEASIBLE if np.abs(d).max() < near else 10 * STEP_COST
             proven = np.min(c @ inverse * lengths[basis]) > least and excess[basis].min() >= -FEASIBLE
             return d if proven else None, visited[2 * n :]
         entering = np.argmax((excess - FEASIBLE) / lengths)
@@ -69,7 +69,7 @@ def by_highs(c: Array, A: Array, b: Array, lower: Array, upper: Array, first: Ar
     """Solve with the rows marked `first`, and add violated rows until there are none."""
     used, batch = first.copy(), 4 * len(c) + 12
     used[np.argsort(b)[:batch]] = True
-    cost, bounds = np.append(-c, c) + FRICTION, (0, np.append(upper, -lower))
+    cost, bounds = np.append(-c, c) + STEP_COST, (0, np.append(upper, -lower))
     while True:
         answer = solve_linear(cost, np.hstack([A[used], -A[used]]), (-np.inf, b[used]), bounds, presolve=False)
         if answer.status == "infeasible":

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.market_size.inequalities import TINY_SQUARES, Inequalities
-from mpecdemand.formulations.market_size.linear import maximise
+from mpecdemand.formulations.market_size.linear import maximise_linear
 from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 400
@@ -20,8 +20,8 @@ MOST_CORRECTIONS = 4
 SLACK = 1e-4
 FIRST_RADIUS = 0.5
 NEAR = 10.0
-HOPS = 3
-WORTH_A_HOP = 1e-3
+RESTART_STEPS = 3
+LEAST_RESTART_GAIN = 1e-3
 
 Box = tuple[Array, Array]
 
@@ -38,19 +38,19 @@ class LocalSearch:
     """Moves within a box of parameters. `programs` counts the linear programs."""
 
     def __init__(self, inequalities: Inequalities) -> None:
-        self.inequalities, self.space = inequalities, inequalities.space
+        self.inequalities, self.coordinates = inequalities, inequalities.coordinates
         self.programs = 0
 
     def whole(self) -> Box:
         """Return the whole parameter space."""
-        return self.space.lower.copy(), self.space.upper.copy()
+        return self.coordinates.lower.copy(), self.coordinates.upper.copy()
 
     def at_theta(self, x: Array, box: Box | None = None) -> Box:
         """Return the part of a box that has the theta of x."""
-        lower, upper = (np.where(self.space.is_theta, x, side) for side in box or self.whole())
+        lower, upper = (np.where(self.coordinates.is_theta, x, side) for side in box or self.whole())
         return lower, upper
 
-    def descend(self, x: Array, box: Box, tolerance: float, ceiling: float = np.inf) -> tuple[Array, float]:
+    def minimise_violation(self, x: Array, box: Box, tolerance: float, ceiling: float = np.inf) -> tuple[Array, float]:
         """Lower the largest ratio, until it is zero or least, or clearly will not fall below the ceiling."""
         value, radius = self.inequalities.largest(x), FIRST_RADIUS
         for _ in range(MOST_STEPS):
@@ -69,14 +69,23 @@ class LocalSearch:
             x, value = (y, new) if new < value else (x, value)
         raise SolveError("The search for the least violation did not end, so the sets are unknown.")
 
-    def climb(self, objective: Objective, x: Array, level: float, box: Box, tolerance: float) -> Array:
-        """Raise an objective from a point of the set, until no step promises more than the tolerance."""
+    def polish(self, x: Array) -> Array:
+        """Take one more step from a point that nearly minimises the largest ratio, if that lowers it."""
+        if (value := self.inequalities.largest(x)) <= 0:
+            return x
+        y, gain = self._lowered(x, value, self._near(x, self.whole(), FIRST_RADIUS))
+        return y if gain > 1e-10 and self.inequalities.largest(y) < value else x
+
+    def maximise(self, objective: Objective, x: Array, level: float, box: Box, tolerance: float) -> Array:
+        """Raise an objective from a point of the set, until no step is predicted to gain more than the tolerance."""
         value, radius, reach = objective.value(x), FIRST_RADIUS, np.inf
         for _ in range(MOST_STEPS):
             near, gradient = self._near(x, box, radius, reach), objective.gradient(x)
+            if not _most_gain(gradient, x, near):
+                return x
             y = self.step(gradient, x, level, near, inside=True)
             if y is None:
-                raise SolveError("A linear program lost the set that it started in, so an end is unknown.")
+                raise SolveError("A linear program was infeasible at a point of the set, so an end is unknown.")
             if (gain := float(gradient @ (y - x))) <= tolerance * max(1, 1e-2 * abs(value)):
                 return y if not self._theta_distance(x, y) and objective.value(y) > value else x
             moved, length = self._theta_distance(x, y), np.abs(y - x).max()
@@ -97,43 +106,42 @@ class LocalSearch:
         move = self._solve(gradient, jacobian, room, box[0] - x, box[1] - x)
         return None if move is None else _moved(x, move, box)
 
-    def hop(self, gradient: Array, x: Array, kick: Array, level: float) -> Array | None:
+    def restart(self, gradient: Array, x: Array, perturbation: Array, level: float) -> Array | None:
         """Return a better point of the set, if the tangents at a displaced beta lead to one.
 
-        A moment can be met by a large variance as well as by a small mean, so the set has spikes in beta.
+        A moment can be met by a large variance as well as by a small mean, so an end has many local optima in beta.
         """
-        box, target = self._near(x, self.whole(), FIRST_RADIUS), np.clip(x + kick, *self.whole())
-        most_gain = gradient @ (np.where(gradient > 0, box[1], box[0]) - x)
-        if most_gain < WORTH_A_HOP:
+        box, target = self._near(x, self.whole(), FIRST_RADIUS), np.clip(x + perturbation, *self.whole())
+        if _most_gain(gradient, x, box) < LEAST_RESTART_GAIN:
             return None
-        for _ in range(HOPS):
-            if (stepped := self.step(gradient, np.where(self.space.is_theta, x, target), level, box)) is None:
+        for _ in range(RESTART_STEPS):
+            if (stepped := self.step(gradient, np.where(self.coordinates.is_theta, x, target), level, box)) is None:
                 return None
             target = stepped
-        if gradient @ (target - x) < WORTH_A_HOP:
+        if gradient @ (target - x) < LEAST_RESTART_GAIN:
             return None
         for part in (1, 1 / 4) if self._theta_distance(x, target) else ():
-            y = np.where(self.space.is_theta, x + part * (target - x), target)
+            y = np.where(self.coordinates.is_theta, x + part * (target - x), target)
             if (restored := self._restored(gradient, y, level, box)) is not None and gradient @ (restored - x) > 0:
                 return restored
         return None if self._theta_distance(x, target) else target
 
-    def leap(self, x: Array, direction: Array, level: float) -> Array | None:
+    def farthest_on_ray(self, x: Array, direction: Array, level: float) -> Array | None:
         """Return a point of the farthest other piece of the set on a ray in beta, if the ray meets one.
 
         Each inequality rejects one interval of the ray, whose ends solve a quadratic.
         """
-        space, G = self.space, self.inequalities.moments.G
+        coordinates, G = self.coordinates, self.inequalities.moments.G
         with np.errstate(all="ignore"):
             longest = np.min(
-                np.where(direction > 0, space.upper - x, x - space.lower) / np.abs(direction),
+                np.where(direction > 0, coordinates.upper - x, x - coordinates.lower) / np.abs(direction),
                 initial=np.inf,
                 where=direction != 0,
             )
             if not 1e-3 < longest < np.inf:
                 return None
             x, longest = x + 1e-3 * direction, longest - 1e-3
-            m, dm = self.inequalities.cells(x), self.inequalities.W @ direction[: space.linear]
+            m, dm = self.inequalities.cells(x), self.inequalities.W @ direction[: coordinates.linear]
             s, ds, mm, md, dd = (G @ np.column_stack([m, dm, m * m + TINY_SQUARES, m * dm, dm * dm])).T
             a, b, c = ds**2 - level**2 * dd, s * ds - level**2 * md, s**2 - level**2 * mm
             roots = (-b + np.array([[1], [-1]]) * np.sqrt(b**2 - a * c)) / a
@@ -160,7 +168,7 @@ class LocalSearch:
         return x if self.inequalities.largest(x) <= level + SLACK else None
 
     def _lowered(self, x: Array, level: float, box: Box) -> tuple[Array, float]:
-        """Return the point at which the tangents promise the greatest fall in the largest ratio, and that fall."""
+        """Return the point at which the tangents predict the greatest fall in the largest ratio, and that fall."""
         values, jacobian = self.inequalities.tangent(x, level, self._moves_theta(box))
         gradient, jacobian = np.append(np.zeros(len(x)), 1), np.column_stack([jacobian, np.ones(len(values))])
         move = self._solve(gradient, jacobian, -values, np.append(box[0] - x, -1), np.append(box[1] - x, level + 0.1))
@@ -171,18 +179,23 @@ class LocalSearch:
     def _solve(self, gradient: Array, jacobian: Array, room: Array, lower: Array, upper: Array) -> Array | None:
         self.programs += 1
         # A needless move costs inversions in theta, and nothing in beta.
-        near = 0.0 if self._moves_theta((lower[: len(self.space)], upper[: len(self.space)])) else NEAR
-        return maximise(gradient, jacobian, room, lower, upper, near)
+        near = 0.0 if self._moves_theta((lower[: len(self.coordinates)], upper[: len(self.coordinates)])) else NEAR
+        return maximise_linear(gradient, jacobian, room, lower, upper, near)
 
     def _near(self, x: Array, box: Box, radius: float, reach: float = np.inf) -> Box:
-        limit = np.where(self.space.is_theta, radius, reach)
+        limit = np.where(self.coordinates.is_theta, radius, reach)
         return np.maximum(box[0], x - limit), np.minimum(box[1], x + limit)
 
     def _moves_theta(self, box: Box) -> bool:
-        return bool(np.any((box[0] < box[1]) & self.space.is_theta))
+        return bool(np.any((box[0] < box[1]) & self.coordinates.is_theta))
 
     def _theta_distance(self, x: Array, y: Array) -> float:
-        return float(np.abs(x - y)[self.space.linear :].max(initial=0))
+        return float(np.abs(x - y)[self.coordinates.linear :].max(initial=0))
+
+
+def _most_gain(gradient: Array, x: Array, box: Box) -> float:
+    """Return what a linear objective could gain in the box, were there no inequalities."""
+    return float(gradient @ (np.where(gradient > 0, box[1], box[0]) - x))
 
 
 def _moved(x: Array, move: Array, box: Box) -> Array:

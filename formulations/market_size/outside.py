@@ -22,11 +22,11 @@ from mpecdemand.runtime.arrays import Array
 EDGE = 1e-9
 NODES_PER_UNIT = 1.5
 
-End = float | str
+NumberOrColumn = float | str
 
 
 def outside_limits(
-    data: Data, outside: tuple[End, End], radius: float | None, benchmark: End | None
+    data: Data, outside: tuple[NumberOrColumn, NumberOrColumn], radius: float | None, benchmark: NumberOrColumn | None
 ) -> tuple[Array, Array]:
     """Return the least and the greatest outside share of each market."""
     low, high = (_by_market(data, end) for end in outside)
@@ -44,7 +44,7 @@ def outside_limits(
     return low, high
 
 
-def _by_market(data: Data, end: End) -> Array:
+def _by_market(data: Data, end: NumberOrColumn) -> Array:
     if not isinstance(end, str):
         return np.full(len(data.markets), float(end))
     by_row, values = numbers(data.products, end), np.empty(len(data.markets))

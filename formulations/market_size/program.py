@@ -1,78 +1,125 @@
-"""The least violation of the inequalities, as a program."""
+"""The programs: the least violation of the inequalities, and the ends of the set at one level of the statistic."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from operator import add
+from typing import Any
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from mpecdemand.algebra.atom import Atom, Linear, Pattern
-from mpecdemand.demand.share_atoms import InverseShares
-from mpecdemand.formulations.market_size.inequalities import Inequalities
-from mpecdemand.formulations.market_size.region import regression
+from mpecdemand.algebra.stacked import Stacked
+from mpecdemand.formulations.common.projection import Region
+from mpecdemand.formulations.common.symbols import new_program
+from mpecdemand.formulations.market_size.atoms import SharedInverse, Supremum
+from mpecdemand.formulations.market_size.coordinates import BLOCKS
+from mpecdemand.formulations.market_size.inequalities import TINY_SQUARES, Inequalities, regression
 from mpecdemand.model.program import Program
+from mpecdemand.model.space import COEFFICIENT_LIMIT, Box
+from mpecdemand.results.ends import Side
 from mpecdemand.runtime.arrays import Array
 
+SOURCE = "Bugni, Horowitz and Zhang (2026), theorem 1 and equation 2.6: E[m g(z)] <= 0 for each direction v and each g."
+MEANINGS = {
+    "r": "the largest ratio, or zero if none is positive",
+    "m": "v' xi at its least over the outside share, for each direction v in each market",
+    "delta": "the mean utility of each row, at each of some outside shares that are allowed",
+    "h": "the supremum of v' delta over the outside share",
+    "ratio": "each moment's sum over its root sum of squares, which rises with the paper's t statistic",
+    "level": "the critical value, or the cut-off of the estimated set, as a ratio",
+    "VX": "v' X, for each direction v in each market",
+    "VD": "v' times the dummies of the fixed effects",
+    "G": "the instrument functions g(z): each row sums one direction over the markets in one cube",
+    "tiny": "keeps a ratio defined where a moment fits exactly",
+}
+# The boxes around a start, in units of utility. A constant that the outside share leaves unbounded would otherwise
+# drift without limit, since an interior-point method moves away from the inequalities.
+REACHES = (5.0, 50.0, COEFFICIENT_LIMIT)
 
-def declare(inequalities: Inequalities) -> Program:
-    """Return the program. V takes each direction in each market, and G sums over the markets in each cube."""
-    model, curve, V, G = inequalities.model, inequalities.curve, inequalities.moments.V, inequalities.moments.G
-    program, space = Program("Unknown market size"), inequalities.space
-    start = regression(inequalities, space.start[space.linear :])
-    beta_start, effects_start = np.split(space.split(start)[0], [len(model.beta)])
 
-    theta = program.parameters("theta", model.theta)
-    beta = program.parameters("beta", model.beta, start=beta_start)
-    r = program.variables("r", 1, lower=0, start=max(inequalities.largest(start), 0))
-    fitted = program.times("VX", V @ model.linear.values, beta)
-    if model.effects:
-        effects = program.variables("effects", model.effects.labels, start=effects_start)
-        fitted += program.times("VD", V @ model.effects.dummies, effects)
-    inverse = InverseShares(curve.system, len(model.theta), curve.shares)
-    (delta,) = program.apply(
-        inverse, [theta], ["delta"], ["the mean utility of each row at each of some outside shares"]
-    )
-    (h,) = program.apply(Supremum(inequalities), [delta], ["h"], ["the supremum of v'delta over the outside share"])
-    m = program.define("m", fitted - h)
-    ratios = program.times("G", G, m) / ca.sqrt(program.times("G", G, m**2))
-    program.constrain("inequalities", ratios - r, upper=0, labels=inequalities.moments.labels)
+def least_violation(
+    inequalities: Inequalities, x: Array | None = None, rows: Array | None = None, reach: float = REACHES[1]
+) -> Program:
+    """Return the program that minimises the largest ratio, over all moments or those in `rows`, in a box around x."""
+    coordinates = inequalities.coordinates
+    x = regression(inequalities, coordinates.start[coordinates.linear :]) if x is None else x
+    about = f"{SOURCE} This finds the parameters that violate them least, in a box around the start."
+    program = new_program("Unknown market size", about, MEANINGS)
+    ratio, labels = _ratios(program, inequalities, [rows])
+    r = program.variables("r", 1, lower=0, start=max(inequalities.largest(x), 0))
+    program.constrain("inequalities", ratio - r, upper=0, labels=labels)
     program.minimize(r)
+    for block, box in boxes_around(inequalities, x, reach).items():
+        program.restrict(block, box.lower, box.upper)
+    return program.start_at(coordinates.blocks(x))
+
+
+def accepted_region(inequalities: Inequalities, level: float, x: Array) -> Region:
+    """Return the parameters at which no ratio exceeds the level, with boxes that widen around x."""
+    boxes = [boxes_around(inequalities, x, reach) for reach in REACHES]
+    return Region(inequalities.coordinates.space, partial(accepted, inequalities, level), boxes)
+
+
+def accepted(inequalities: Inequalities, level: float, rows: Array | None = None) -> Program:
+    """Return the program whose constraints hold all ratios, or those in `rows`, to the level."""
+    about = f"{SOURCE} This is solved for each end of the estimated set and of the confidence set."
+    program = new_program("Unknown market size, an end", about, MEANINGS)
+    ratio, labels = _ratios(program, inequalities, [rows])
+    program.constrain("inequalities", ratio - program.data("level", level), upper=0, labels=labels)
     return program
 
 
-class Supremum(Atom):
-    """Mean utilities at the curve's nodes -> the largest v'delta along it. It is piecewise linear."""
+def boxes_around(inequalities: Inequalities, x: Array, reach: float) -> dict[str, Box]:
+    """Return the limits of the search for theta, and boxes of this reach for the coefficients."""
+    coordinates, centre = inequalities.coordinates, inequalities.coordinates.blocks(x)
+    boxes = {block: coordinates.space.box(block, centre[block], reach) for block in ("beta", "effects")}
+    return boxes | {"theta": coordinates.limits["theta"]}
 
-    name = "supremum"
 
-    def __init__(self, inequalities: Inequalities) -> None:
-        self.nodes = inequalities.curve.nodes.shape[1]
-        self._entries = sparse.coo_array(inequalities.moments.V)
-        self.output_sizes, self.input_sizes = self._entries.shape[:1], (self._entries.shape[1] * self.nodes,)
+def all_ends(inequalities: Inequalities, ends: Sequence[tuple[float, Array, str, Side]], weight: float) -> Program:
+    """Return the programs of several ends as one. Each end is a level, its inequalities, a parameter and a side."""
+    about = f"{SOURCE} The programs of several ends side by side, each with its own copy of every parameter."
+    program, space = new_program("Unknown market size, the ends", about, MEANINGS), inequalities.coordinates.space
+    ratio, labels = _ratios(program, inequalities, [rows for _, rows, _, _ in ends])
+    levels = np.concatenate([np.full(len(rows), level) for level, rows, _, _ in ends])
+    program.constrain("inequalities", ratio - program.data("level", levels), upper=0, labels=labels)
+    signs = {block: np.zeros((len(ends), program[block].numel() // len(ends))) for block in BLOCKS}
+    for copy, (_, _, name, side) in enumerate(ends):
+        block, k = space.locate(name)
+        signs[block][copy, k] = -side * weight / space.scale(name)
+    c = program.data("c", np.concatenate([signs[block].ravel() for block in BLOCKS]))
+    program.describe({"c": "picks out each copy's parameter, with the sign that moves it to its end"})
+    program.minimize(ca.dot(c, ca.vertcat(*(program[block] for block in BLOCKS))))
+    return program
 
-    def value(self, u: Array) -> Array:
-        """Return the suprema."""
-        return self._along(u).max(axis=1)
 
-    def jacobian_pattern(self) -> Pattern:
-        """Return every node of every row that a direction weighs."""
-        columns = self._entries.col[:, None] * self.nodes + np.arange(self.nodes)
-        return np.repeat(self._entries.row, self.nodes), columns.ravel()
+def _ratios(program: Program, inequalities: Inequalities, copies: Sequence[Array | None]) -> tuple[ca.MX, pd.Index]:
+    """Add the parameters, and return the ratios. Each of the `copies` has its own, and lists its moments or has all."""
+    model, moments, Vs, Gs = inequalities.model, inequalities.moments, [], []
+    for rows in copies:
+        G = moments.G if rows is None else moments.G[rows]
+        cells = np.flatnonzero(np.bincount(G.indices))
+        Vs.append(moments.V[cells])
+        Gs.append(G[:, cells])
+    labels = moments.labels[
+        np.concatenate([np.arange(len(moments.labels)) if rows is None else rows for rows in copies])
+    ]
 
-    def jacobian(self, u: Array) -> Array:
-        """Return the derivatives at the outside share that attains each supremum."""
-        attains = self._along(u).argmax(axis=1)[self._entries.row, None] == np.arange(self.nodes)
-        return (self._entries.data[:, None] * attains).ravel()
+    theta = program.parameters("theta", reduce(add, len(copies) * [model.theta]))
+    beta = program.parameters("beta", reduce(add, len(copies) * [model.beta]))
+    effects = program.variables("effects", len(copies) * model.effects.labels)
+    fitted = program.times("VX", _diagonal([V @ model.linear.values for V in Vs]), beta)
+    if model.effects:
+        fitted += program.times("VD", _diagonal([V @ model.effects.dummies for V in Vs]), effects)
+    inverse = Stacked(len(copies) * [SharedInverse(inequalities)])
+    supremum = Stacked([Supremum(V, inequalities.curve.nodes.shape[1]) for V in Vs])
+    (delta,) = program.apply(inverse, [theta], ["delta"])
+    m, G = program.define("m", fitted - program.apply(supremum, [delta], ["h"])[0]), _diagonal(Gs)
+    squares = program.times("G", G, m**2) + program.data("tiny", TINY_SQUARES)
+    return program.define("ratio", program.times("G", G, m) / ca.sqrt(squares), labels), labels
 
-    def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
-        """Return the suprema."""
-        V = Linear("V", self._entries)
-        largest, *others = (V.symbolic(u[node :: self.nodes], y) for node in range(self.nodes))
-        for other in others:
-            largest = ca.fmax(largest, other)
-        return largest
 
-    def symbolic_size(self) -> int:
-        """Return the number of products in the directions."""
-        return self._entries.nnz * self.nodes
-
-    def _along(self, u: Array) -> Array:
-        return self._entries @ u.reshape(-1, self.nodes)
+def _diagonal(blocks: list[Any]) -> Any:
+    return blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, "csr")

@@ -16,9 +16,9 @@ from mpecdemand.demand.inversion import Inverse
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
 from mpecdemand.errors import InputError, SolveError, warn
+from mpecdemand.formulations.market_size.global_search import SearchedSet
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.local import Objective
-from mpecdemand.formulations.market_size.region import Region
 from mpecdemand.inference.intervals import EMPTY, Interval
 from mpecdemand.runtime.arrays import Array
 
@@ -118,7 +118,7 @@ class Market:
 class Ranges:
     """The ends of a quantity's entries over one set. All entries share each evaluation."""
 
-    def __init__(self, market: Market, quantity: Quantity, region: Region, least_unit: float = 0.0) -> None:
+    def __init__(self, market: Market, quantity: Quantity, region: SearchedSet, least_unit: float = 0.0) -> None:
         self.market, self.quantity, self.region, self.least_unit = market, quantity, region, least_unit
         self._values, self._slopes = (lru_cache(16)(function) for function in (self._evaluate, self._differentiate))
         self.points = list({x.tobytes(): x for x in region.explore()}.values())
@@ -163,16 +163,16 @@ class Ranges:
         return np.array([(values.min(axis=0), values.max(axis=0)) for values in along])
 
     def _evaluate(self, key: bytes) -> Array:
-        beta, theta = self.market.inequalities.space.split(np.frombuffer(key))
+        beta, theta = self.market.inequalities.coordinates.split(np.frombuffer(key))
         return self.quantity(beta, self.market.inverse(tuple(theta)).point)
 
     def _differentiate(self, key: bytes) -> Array:
         """Forward differences, with delta moved along its tangent."""
-        x, space, slopes = np.frombuffer(key), self.market.inequalities.space, []
-        inverse, steps = self.market.inverse(tuple(space.split(x)[1])), DIFFERENCE * np.maximum(1, np.abs(x))
+        x, coordinates, slopes = np.frombuffer(key), self.market.inequalities.coordinates, []
+        inverse, steps = self.market.inverse(tuple(coordinates.split(x)[1])), DIFFERENCE * np.maximum(1, np.abs(x))
         for k, moved in enumerate(x + np.diag(steps)):
-            (beta, theta), point = space.split(moved), inverse.point
-            if space.is_theta[k]:
+            (beta, theta), point = coordinates.split(moved), inverse.point
+            if coordinates.is_theta[k]:
                 point = choices(inverse.chunk, theta, inverse.delta + inverse.jacobian @ (theta - inverse.theta))
             slopes.append((self.quantity(beta, point) - self._values(key)) / steps[k])
         return np.array(slopes).reshape(len(x), *self._values(key).shape)

@@ -1,7 +1,7 @@
 """The sets of `UnknownMarketSize`, and the ranges of what depends on them."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,8 @@ import pandas as pd
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.substitution import warn_of_signs
 from mpecdemand.data.ids import match_ids
-from mpecdemand.errors import InputError, require_seed_and_jobs, require_type, suggestion
+from mpecdemand.errors import InputError, SolveError, require_seed_and_jobs, require_type, suggestion
+from mpecdemand.formulations.common.base import new_search
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.grid import grid_statistics
 from mpecdemand.formulations.market_size.quantities import Market, Quantity, Ranges
@@ -22,7 +23,7 @@ from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.parallel import run_all
 from mpecdemand.runtime.progress import Progress
 from mpecdemand.runtime.threads import single_threaded_blas
-from mpecdemand.solvers.ipopt import Ipopt
+from mpecdemand.solvers.base import Solver
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,9 +47,10 @@ class MarketSizeResult(SetResult):
     _formulation: "UnknownMarketSize"
     _starts: int
     _seed: int
+    _searched: Sets | None = field(default=None, metadata={"saved": False})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_sets"}
+        return {name: value for name, value in vars(self).items() if name not in ("_searched", "_sets")}
 
     def elasticities(self, market: Any, products: Any = None) -> pd.DataFrame:
         """Bound the elasticity of each `product`'s share in each `price`, its own included."""
@@ -133,6 +135,7 @@ class MarketSizeResult(SetResult):
         radii: Iterable[float],
         *,
         label: str | None = None,
+        solver: Solver | None = None,
         jobs: int = -1,
     ) -> Sensitivity:
         """Fit again at each radius around the benchmark, and follow one quantity's bounds.
@@ -141,6 +144,7 @@ class MarketSizeResult(SetResult):
             quantity: A parameter's name, or a function that takes a result and returns one row of any of its tables.
             radii: The distances from the benchmark.
             label: What to call the quantity.
+            solver: As in `fit`.
             jobs: Processes, or -1 for every core.
         """
         named = isinstance(quantity, str)
@@ -148,19 +152,20 @@ class MarketSizeResult(SetResult):
             raise InputError(f"`quantity` must be a parameter's name or a function of a result, not {quantity!r}.")
         require_type("label", label, Hashable, "a name, such as 'markup'")
         require_seed_and_jobs(self._seed, jobs)
-        radii = read_radii(radii)
-        rows = list(run_all(partial(self._row_at, quantity), radii, jobs, "Sensitivity"))
+        radii, search = read_radii(radii), new_search(solver, self._starts, self._seed, 1)
+        rows = list(run_all(partial(self._row_at, search, quantity), radii, jobs, "Sensitivity"))
         return widening(label or (str(quantity) if named else "quantity"), self.level, radii, rows)
 
-    def _row_at(self, quantity: str | Callable[["MarketSizeResult"], Any], radius: float) -> Any:
+    def _row_at(self, search: Search, quantity: str | Callable[["MarketSizeResult"], Any], radius: float) -> Any:
         options: dict[str, Any] = {"parameters": [quantity]} if isinstance(quantity, str) else {}
-        search = Search(Ipopt(), self._starts, self._seed, 1)
         result = replace(self._formulation, radius=radius, **options).estimate(self.model, search)
+        if not result.converged:
+            raise SolveError(f"The fit at radius {radius:g} did not converge. {' '.join(result.failures)}")
         return result.tidy() if isinstance(quantity, str) else quantity(result)
 
     @cached_property
     def _sets(self) -> Sets:
-        return Sets(self._formulation, self.model, self._starts, self._seed)
+        return self._searched or Sets(self._formulation, self.model, new_search(None, self._starts, self._seed))
 
     def _market(self, label: Any, products: Any) -> tuple[Market, pd.Series]:
         """Return a market, and the places in it of the wanted products, under their ids."""
@@ -172,7 +177,8 @@ class MarketSizeResult(SetResult):
         if products is not None:
             wanted = list(products) if np.iterable(products) and not isinstance(products, str) else [products]
             places = match_ids(wanted, ids, "product")
-            for name in (name for name, place in zip(wanted, places, strict=True) if place < 0):
+            if (places < 0).any():
+                name = wanted[int(np.argmin(places))]
                 raise InputError(f"Market {label!r} has no product {name!r}. {suggestion(name, ids)}")
         return here, pd.Series(places, ids[places].rename("product"))
 

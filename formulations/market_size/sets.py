@@ -2,18 +2,23 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.market_size.confirmation import Candidate, confirm_ends
 from mpecdemand.formulations.market_size.directions import build_moments
+from mpecdemand.formulations.market_size.global_search import LocalMinima, SearchedSet
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.outside import Curve, outside_limits
-from mpecdemand.formulations.market_size.region import Landscape, Region
+from mpecdemand.formulations.market_size.solver_alone import SolvedMinimum, SolvedSet
 from mpecdemand.inference import critical
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
+from mpecdemand.results.ends import End, Ends, Found, Side
 from mpecdemand.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -28,9 +33,9 @@ SETTLED = 0.01
 class Sets:
     """Both sets, searched when they are first needed. Levels here are on the paper's scale."""
 
-    def __init__(self, options: "UnknownMarketSize", model: Model, starts: int, seed: int) -> None:
+    def __init__(self, options: "UnknownMarketSize", model: Model, search: Search) -> None:
         inequalities = inequalities_of(options, model)
-        self.options, self.inequalities, self.starts, self.seed = options, inequalities, starts, seed
+        self.options, self.inequalities, self.search = options, inequalities, search
         markets, count = inequalities.markets, inequalities.moments.declared
         # Counting the moments that cannot bind keeps this from falling as the information weakens.
         self.self_normalised = critical.self_normalised(count, markets, 1 - options.level)
@@ -41,14 +46,30 @@ class Sets:
             )
 
     @cached_property
-    def landscape(self) -> Landscape:
-        """The minima that every search starts from."""
-        return Landscape(self.inequalities, self.inequalities.ratio(self.self_normalised), self.starts, self.seed)
+    def minima(self) -> Any:
+        """The least violation, where every search starts: a `LocalMinima`, or with no accelerator a `SolvedMinimum`."""
+        if not self.search.accelerate:
+            return SolvedMinimum(self.inequalities, self.search)
+        ceiling = self.inequalities.ratio(self.self_normalised)
+        return LocalMinima(self.inequalities, ceiling, self.search.starts, self.search.seed)
+
+    def ends(self) -> list[Ends]:
+        """Return the ends of the estimated set and of the confidence set, each found or confirmed by the solver."""
+        sets = [
+            {(name, side): self._end(region, name, side) for name, side in product(self.names, Side)}
+            for region in (self.identified, self.confidence)
+        ]
+        confirmed = confirm_ends(
+            self.search, [one for ends in sets for one in ends.values() if isinstance(one, Candidate)]
+        )
+        return [
+            {key: confirmed[one] if isinstance(one, Candidate) else one for key, one in ends.items()} for ends in sets
+        ]
 
     @property
     def least(self) -> float:
         """The least value of the statistic, or zero if every inequality can hold."""
-        return max(float(self.inequalities.statistic(self.landscape.least)), 0.0)
+        return max(float(self.inequalities.statistic(self.minima.least)), 0.0)
 
     @property
     def tolerance(self) -> float:
@@ -64,13 +85,13 @@ class Sets:
         return float(max(np.log(markets) / 10, median - self.least))
 
     @cached_property
-    def identified(self) -> Region:
+    def identified(self) -> SearchedSet:
         """The parameters that come within the tolerance of the least violation."""
         level = self.inequalities.ratio(self.least + self.tolerance)
-        return Region(self.landscape, max(level, self.landscape.least)).settle(self.names)
+        return self.minima.set_at(max(level, self.minima.least), []).find_ends(self.names)
 
     @cached_property
-    def confidence(self) -> Region:
+    def confidence(self) -> SearchedSet:
         """The parameters that the test accepts.
 
         A bootstrap's critical value varies with the parameters. The set takes the largest that is found at its ends,
@@ -78,7 +99,7 @@ class Sets:
         """
         if self.options.critical == "self-normalised":
             return self._region(self.self_normalised, [])
-        value = max(map(self.critical_value, [self.landscape.best, *self.identified.ends]))
+        value = max(map(self.critical_value, [self.minima.best, *self.identified.ends]))
         region = self._region(value, [])
         while (largest := max(map(self.critical_value, region.ends), default=0)) > value + SETTLED:
             value = largest + SETTLED
@@ -100,29 +121,39 @@ class Sets:
         wanted = self.options.parameters
         names = self.inequalities.model.parameters.names if wanted is None else wanted
         for name in names:
-            self.inequalities.space.position(name)
+            self.inequalities.coordinates.position(name)
         return tuple(names)
 
     @cached_property
     def _multipliers(self) -> Array:
         # Dealt in the order of the labels, so that shuffling the rows changes nothing.
         rank = np.argsort(np.argsort([str(label) for label in self.inequalities.model.data.markets]))
-        return critical.multipliers(self.options.bootstrap, len(rank), self.seed)[:, rank]
+        return critical.multipliers(self.options.bootstrap, len(rank), self.search.seed)[:, rank]
 
-    def _region(self, value: float, known: Iterable[Array]) -> Region:
+    def _end(self, region: SearchedSet | SolvedSet, name: str, side: Side) -> End | Candidate:
+        coordinates = self.inequalities.coordinates
+        if region.is_empty:
+            return End(np.nan, Found.EMPTY)
+        if coordinates.position(name) is None:
+            value = coordinates.space.bounds(name)[1]
+            return End(value, Found.AT_BOUND, value)
+        return region.end(name, side)
+
+    def _region(self, value: float, known: Iterable[Array]) -> SearchedSet:
         level = self.inequalities.ratio(value)
         inner = self.identified.ends if self.identified.level <= level else []
-        region = Region(self.landscape, level, [*inner, *known])
+        region = self.minima.set_at(level, [*inner, *known])
         if region.is_empty:
-            self._refuse_rejection_at_a_stop()
-        return region.settle(self.names)
+            self._refuse_rejection_at_a_limit()
+        return region.find_ends(self.names)
 
-    def _refuse_rejection_at_a_stop(self) -> None:
+    def _refuse_rejection_at_a_limit(self) -> None:
         """If the least violation lies where the search stops, parameters beyond it may well be accepted."""
-        space, best = self.inequalities.space, self.landscape.best
-        if len(stopped := np.flatnonzero(space.at_stop(best).any(axis=0) & space.is_theta)):
+        coordinates, best = self.inequalities.coordinates, self.minima.best
+        if len(stopped := np.flatnonzero(coordinates.at_limit(best).any(axis=0) & coordinates.is_theta)):
             where = listing(
-                f"{space.parameters.names[space.free[k]]} = {best[k] * space.scale[k]:.4g}" for k in stopped
+                f"{coordinates.parameters.names[coordinates.free[k]]} = {best[k] * coordinates.scale[k]:.4g}"
+                for k in stopped
             )
             raise SolveError(
                 f"No parameters were accepted, but the statistic was still falling where the search stopped, at "

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.sales import Shares
-from mpecdemand.errors import listing
+from mpecdemand.errors import counted, listing
 from mpecdemand.formulations.common.accuracy import Check, check_by_regression, errors_of_sets
-from mpecdemand.formulations.market_size.local import SLACK
 from mpecdemand.formulations.market_size.sets import Sets
 from mpecdemand.runtime.arrays import Array
+
+# In standard errors. The search stops once its steps gain far less than this.
+DISAGREEMENT = 0.05
 
 
 def describe(sets: Sets) -> tuple[tuple[str, str], ...]:
@@ -23,18 +26,24 @@ def describe(sets: Sets) -> tuple[tuple[str, str], ...]:
     if kind != "self-normalised":
         kind += f" with {options.bootstrap:,} draws, the largest at the set's ends"
     critical = inequalities.statistic(sets.confidence.level)
-    thetas = f" at {inequalities.inversions:,} values of theta" if inequalities.space.is_theta.any() else ""
+    method = f"the solver alone, from {counted(sets.search.starts, 'start')}"
+    if sets.search.accelerate:
+        thetas = f" at {inequalities.inversions:,} values of theta" if inequalities.coordinates.is_theta.any() else ""
+        method = f"{sets.minima.search.programs:,} linear programs{thetas}, and then the solver"
     return (
         ("Outside share", f"at least {low}, at most {high}"),
         ("Inequalities", f"{used:,} in {directions:,} directions{dropped}"),
         ("Statistic", f"{sets.least:.3f} at its least, against a critical value of {critical:.3f} ({kind})"),
         ("Range", f"where the statistic is within {sets.tolerance:.3g} of its least"),
-        (
-            "Search",
-            f"{sets.landscape.search.programs:,} linear programs{thetas}, over {len(inequalities.space):,} parameters; "
-            f"every end is a local optimum that meets the inequalities to {SLACK:.0e}",
-        ),
+        ("Search", f"{method}, over {len(inequalities.coordinates):,} parameters; every end is a local optimum"),
     )
+
+
+def failures(sets: Sets, least: Solution) -> tuple[str, ...]:
+    """Say so if the solver contradicts the search's least violation."""
+    if least.converged and sets.inequalities.statistic(least.objective) < sets.least - DISAGREEMENT:
+        return ("The solver found a smaller violation than the search did. Try more `starts`.",)
+    return ()
 
 
 def check_integration(sets: Sets, intervals: Array) -> Check:
@@ -42,7 +51,7 @@ def check_integration(sets: Sets, intervals: Array) -> Check:
     model, curve = sets.inequalities.model, sets.inequalities.curve
     if not model.tastes.dimensions:
         return Check()
-    theta, outside = sets.inequalities.space.split(sets.landscape.best)[1], (curve.low + curve.high) / 2
+    theta, outside = sets.inequalities.coordinates.split(sets.minima.best)[1], (curve.low + curve.high) / 2
     with np.errstate(all="ignore"):
         delta = model.demand.invert(theta, Shares(curve.inside * (1 - outside)[model.data.market_of], outside))[0]
     if not np.isfinite(delta).all():
@@ -52,12 +61,15 @@ def check_integration(sets: Sets, intervals: Array) -> Check:
 
 def notes(sets: Sets) -> tuple[str, ...]:
     """Return what to know before relying on the intervals."""
-    space = sets.inequalities.space
+    coordinates = sets.inequalities.coordinates
     found = ["Finitely many directions and instrument functions give an outer set: the sharp one may be smaller."]
     points = [*sets.identified.explore(), *sets.confidence.explore()]
-    stopped = np.any([space.at_stop(x) for x in points], axis=0) & space.is_theta
+    stopped = np.any([coordinates.at_limit(x) for x in points], axis=0) & coordinates.is_theta
     if stopped.any():
-        names, limits = np.array(space.parameters.names)[space.free], np.array([space.lower, space.upper]) * space.scale
+        names, limits = (
+            np.array(coordinates.parameters.names)[coordinates.free],
+            np.array([coordinates.lower, coordinates.upper]) * coordinates.scale,
+        )
         where = listing((f"{names[k]} = {limits[side, k]:.4g}" for side, k in np.argwhere(stopped)), 8)
         found.append(
             f"A set reaches the limit of the search, at {where}. An end that this limit holds back is infinite, and "

@@ -1,8 +1,7 @@
 """GMM on the demand shocks and on micro moments, with the share equations as constraints."""
 
-import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -21,28 +20,43 @@ from mpecdemand.formulations.common.base import (
     require_enough_moments,
     require_model,
     starting_delta,
+    with_theta_fixed,
 )
 from mpecdemand.formulations.common.gmm import gmm_moments
 from mpecdemand.formulations.common.sample import all_choices
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
 from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
 from mpecdemand.formulations.micro.inference import Weights, check_integration, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
-from mpecdemand.formulations.micro.start import approach, evaluate
+from mpecdemand.formulations.micro.start import Start, approach, evaluate, first_trial
 from mpecdemand.formulations.micro.variance import predict
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
+SOURCE = "GMM on the demand shocks and on micro moments (Grieco, Murry, Pinkse and Sagl 2025, equations 25 and 27)."
+MEANINGS = {
+    "log_s": "the log of the model's share of each row",
+    "m": "the model's prediction of each micro moment, an average over consumers",
+    "M": "the observed micro moments",
+    "total": "the numerator of each average: the sum of characteristic times demographic",
+    "mass": "its denominator: the mass of the consumers in that sum",
+    "sd": "the standard error of each micro moment, which scales its equation",
+    "R": "the square root of the micro moments' weight matrix",
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class MicroGMM(Formulation):
     """MPEC with micro moments: averages over consumers that the model must match, as well as the market shares.
+
+    Use it for published averages. With the consumers' own records, `CLEER` is more precise.
 
     Args:
         moments: By default, the consumers table's average of each of the model's `interactions`.
@@ -78,26 +92,20 @@ class MicroGMM(Formulation):
         if self.conditional and self.moments and all(moment.value is not None for moment in self.moments):
             raise InputError("conditional=True needs moments from the consumers table, and all of these are published.")
 
-    def declare(self, model: Model, population: Population, weights: Weights) -> Program:
-        """Return the program of one step."""
-        program, labels, shares = Program("GMM with micro moments"), model.data.row_labels, population.shares
-        start = approach(model, population, weights)
+    def declare(self, model: Model, population: Population, weights: Weights, start: Start | None = None) -> Program:
+        """Return the program of one step. It starts at the model's theta, unless a better `start` is given."""
+        program = new_program("GMM with micro moments", SOURCE, MEANINGS)
+        labels, shares = model.data.row_labels, population.shares
+        start = first_trial(model, population, weights) if start is None else start
         theta = program.parameters("theta", model.theta, start=start.theta)
         delta = program.variables("delta", labels, start=start.delta)
-        meanings = ["the log of the model's share of each row", "the log of the model's outside share in each market"]
-        log_s, _ = program.apply(SharedLogShares(population), [theta, delta], ["log_s", "log_s0"], meanings)
+        log_s, _ = program.apply(SharedLogShares(population), [theta, delta], ["log_s", "log_s0"])
         program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=labels)
-
-        moments, at_start = gmm_moments(program, model, delta, weights.basis, start.delta)
-        g = program.variables("g", len(at_start), start=at_start)
-        program.constrain("moments", g - moments, equals=0)
+        g = gmm.lifted(program, *gmm_moments(program, model, delta, weights.basis, start.delta))
 
         names, errors = population.columns.labels, np.sqrt(np.diag(weights.at.covariance))
         m = program.variables("m", names, start=start.averages, scale=errors)
-        meanings = ["each micro moment's sum of characteristic times demographic", "the mass of people in that sum"]
-        total, mass = program.apply(
-            MicroSums(population, weights.at.units), [theta, delta], ["total", "mass"], meanings
-        )
+        total, mass = program.apply(MicroSums(population, weights.at.units), [theta, delta], ["total", "mass"])
         program.constrain("micro", (m * mass - total) / program.data("sd", errors), equals=0, labels=names)
         h = program.times("R", weights.root, m - program.data("M", population.observed))
         program.minimize(ca.sumsqr(g) + ca.sumsqr(h))
@@ -109,6 +117,12 @@ class MicroGMM(Formulation):
         population, _ = self._prepare(model)
         return self.declare(population.model, population, self._first_weights(population))
 
+    def programs(self, model: Model) -> list[Program]:
+        """Return the program of each step."""
+        first = self.build(model)
+        spare = len(model.instruments) + first["m"].numel() - int(model.parameters.free.sum())
+        return gmm.with_second_step(first, self.steps == 2 and spare > 0)
+
     def estimate(self, model: Model, search: Search) -> MicroResult:
         """Solve each step, and add standard errors."""
         population, notes = self._prepare(model)
@@ -116,20 +130,26 @@ class MicroGMM(Formulation):
         spare = len(model.instruments) + len(population.columns) - int(model.parameters.free.sum())
         # The first weights are efficient at the start, so the objective is roughly a J statistic.
         most = chdtri(spare, gmm.FAR_OFF) if spare else 1e-6
-        build = partial(self.declare, population=population, weights=weights)
+        build = partial(self._started, population, weights, search.accelerate)
         steps = [best_solution(search, build, model, fits_badly=lambda end: end.objective > most, signs_known=True)]
         first = steps[0].solution
         # Weights cannot matter when the moments are already zero.
         if efficient := self.steps == 2 and spare > 0 and first.converged:
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             weights = self._weights(population, basis, first["theta"], first["delta"])
-            build = partial(self.declare, population=population, weights=weights)
+            build = partial(self._started, population, weights, search.accelerate)
             steps.append(second_step(search, build, model, first, partial(evaluate, population, weights)))
         end, listed = steps[-1].solution, listed_step(steps)
         fields = self._inference(population, weights, end, efficient)
         notes = (*notes, *listed.notes, *fields.pop("notes", ()))
         solves = tuple(step.solution.evidence for step in steps)
         return self.result(model, end, notes, kind=MicroResult, solves=solves, _optima=listed.optima, **fields)
+
+    def _started(self, population: Population, weights: Weights, accelerate: bool, model: Model) -> Program:
+        start = first_trial(model, population, weights)
+        return self.declare(
+            model, population, weights, approach(model, population, weights, start) if accelerate else start
+        )
 
     def _prepare(self, model: Model) -> tuple[Population, tuple[str, ...]]:
         sample = treat_zeros(model, self.zeros, "MicroGMM")
@@ -200,17 +220,18 @@ class MicroGMM(Formulation):
 def _details(population: Population, conditional: bool, sampled_shares: bool) -> tuple[tuple[str, str], ...]:
     published = population.columns.published
     prediction = f"at their own demographics, with {population.rule}" if conditional else "over the agents"
-    sources = [f"{np.sum(~published)} from the consumers, predicted {prediction}"] * (not published.all())
-    sources += [f"{published.sum()} published"] * bool(published.any())
+    sources = []
+    if not published.all():
+        sources.append(f"{np.sum(~published)} from the consumers, predicted {prediction}")
+    if published.any():
+        sources.append(f"{published.sum()} published")
     shares = "with sampling error in the shares" if sampled_shares else "with the shares taken as exact"
     return ("Micro moments", "; ".join(sources)), ("Std. errors", f"{population.model.clusters}, {shares}")
 
 
 def _require_identification(model: Model, micro_moments: int) -> None:
     """Micro moments say nothing about beta, so the instruments must identify it alone."""
-    held = copy.copy(model)
-    held.theta = replace(model.theta, lower=model.theta.start, upper=model.theta.start)
-    require_enough_moments(held)
+    require_enough_moments(with_theta_fixed(model))
     if len(model.instruments) + micro_moments < (free := model.parameters.free).sum():
         raise InputError(
             f"The model has {free.sum()} free parameters ({listing(np.array(model.parameters.names)[free], 12)}) but "

@@ -82,7 +82,5 @@ def check_integration(
 
 
 def _whitening(model: Model, basis: Array, xi: Array, micro: Array) -> Array | None:
-    variances, axes = np.linalg.eigh(micro)
-    if (of_products := gmm.whitening(model, basis, xi)) is None or variances[0] <= 0:
-        return None
-    return block_diag(of_products, axes / np.sqrt(variances))
+    roots = gmm.whitening(model, basis, xi), gmm.inverse_root(micro, 0)
+    return None if any(root is None for root in roots) else block_diag(*roots)

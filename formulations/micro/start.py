@@ -1,7 +1,7 @@
 """A start for the solver, by damped Gauss-Newton steps that keep the share equations satisfied.
 
 Micro moments are precise, so a rough start misses them by hundreds of standard errors. From there a solver that may
-leave the constraints trades feasibility for that objective, and can wander for hundreds of iterations.
+leave the constraints trades feasibility for that objective, and can take hundreds of iterations.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.base import starting_delta
-from mpecdemand.formulations.common.gauss_newton import Trial, descend, product_moments
+from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON, Trial, descend, product_moments
 from mpecdemand.formulations.micro.inference import Weights
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.variance import averages_at
@@ -29,12 +30,17 @@ class Start(Trial):
     averages: Array
 
 
-def approach(model: Model, population: Population, weights: Weights) -> Start:
-    """Move from the model's starting theta to about a standard error from a minimum."""
+def first_trial(model: Model, population: Population, weights: Weights) -> Start:
+    """Return the point that fits the shares at the model's starting theta."""
     known = np.array_equal(weights.at.theta, model.theta.start)
     delta = weights.at.delta if known else starting_delta(model, population.shares)
-    at = partial(evaluate, population, weights)
-    return descend(model, at, at(model.theta.start, delta), LEAST_GAIN, MOST_STEPS)
+    return evaluate(population, weights, model.theta.start, delta)
+
+
+def approach(model: Model, population: Population, weights: Weights, start: Start) -> Start:
+    """Move from a start to about a standard error from a minimum."""
+    with accelerator(GAUSS_NEWTON):
+        return descend(model, partial(evaluate, population, weights), start, LEAST_GAIN, MOST_STEPS)
 
 
 def evaluate(population: Population, weights: Weights, theta: Array, guess: Array) -> Start:

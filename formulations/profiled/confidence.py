@@ -1,14 +1,18 @@
 """The confidence set of one quantity (5.4): the values whose statistic is at most its resampled quantile."""
 
 from bisect import insort
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.profiled.criterion import Criteria
 from mpecdemand.formulations.profiled.statistic import Point, Profile
 from mpecdemand.inference.intervals import Interval, invert_test
+from mpecdemand.model.space import ParameterSpace
+from mpecdemand.results.ends import End, Found, Side
 from mpecdemand.runtime.arrays import Array
 
 # The paper's eta*, relative to the criterion's sampling noise.
@@ -17,6 +21,11 @@ INFINITESIMAL = 1e-6
 TRUSTED = 1.0
 # A statistic this many times an upper bound on its critical value is rejected without finding the exact one.
 CLEARLY = 1.5
+# The solver confirms a statistic if their square roots differ by less than this part of the critical value's.
+AGREEMENT = 0.01
+# The search is repeated if the solver finds a lower statistic at one of its ends.
+MOST_SEARCHES = 3
+NEWTON = "Newton steps for the tests and their resamples"
 
 
 @dataclass(frozen=True)
@@ -38,29 +47,64 @@ class Inversion:
         self.profile, self.resamples, self.level, self.best = profile, resamples, level, best
         self.tests: dict[float, Test] = {}
 
-    def interval(self) -> tuple[Interval, Array]:
-        """Return the hull of the set, and mark the thetas whose search limits made an end infinite."""
-        profile, space = self.profile, self.profile.space
-        centre, limits = profile.value_of(self.best), np.array([-np.inf, np.inf])
-        is_open: Any = True
+    def ends(self) -> dict[Side, End]:
+        """Return the ends of the set's hull. The solver confirms the statistic at each finite one."""
+        profile = self.profile
+        for _ in range(MOST_SEARCHES):
+            with accelerator(NEWTON) if profile.search.accelerate else nullcontext():
+                interval = self._interval()
+            trials = len(profile.trials)
+            ends = {side: self._end(side, value) for side, value in zip(Side, interval, strict=True)}
+            if len(profile.trials) == trials:
+                break
+            self.tests.clear()
+        return ends
+
+    def _interval(self) -> Interval:
+        profile, limits = self.profile, (-np.inf, np.inf)
         if profile.held.any():
-            limits = (np.array([profile.whole.lower, profile.whole.upper]) * profile.scale)[:, profile.held].ravel()
-            is_open = np.array([space.open_below, space.open_above])[:, profile.held[profile.is_theta]].any(axis=1)
-        ends = list(invert_test(self.excess, [centre], self._step(centre), (limits[0], limits[1])))
-        widest, limiting = np.where(is_open, [-np.inf, np.inf], limits), np.zeros(len(space.lower), bool)
-        for side, end in enumerate(ends):
-            if np.isnan(end) or end == widest[side]:
-                continue
-            if (at_edge := space.at_edge(self.test(end).point.tangent.theta)).any():
-                ends[side], limiting = widest[side], limiting | at_edge
-        return (ends[0], ends[1]), limiting
+            k = int(np.argmax(profile.held))
+            limits = profile.whole.lower[k] * profile.scale[k], profile.whole.upper[k] * profile.scale[k]
+        centre = profile.value_of(self.best)
+        return invert_test(self.excess, [centre], self._step(centre), limits)
+
+    def _end(self, side: Side, value: float) -> End:
+        profile, space = self.profile, ParameterSpace(self.profile.model)
+        if np.isnan(value):
+            return End(np.nan, Found.EMPTY)
+        bound = side * np.inf if profile.elasticity else space.bounds(profile.quantity)[side.index]
+        farthest = side * max(side * tested for tested in list(self.tests) if self.excess(tested) <= 0)
+        is_bound = bool(np.isfinite(bound) and np.isclose(value, bound, 1e-12, 0))
+        if np.isinf(value) or (not is_bound and profile.box.at_limit(self.test(value).point.tangent.theta).any()):
+            return End(bound, Found.SEARCH_LIMIT, farthest)
+        # An elasticity that the bounds on beta rule out has no feasible program, so the last one allowed is solved.
+        tested, is_bound = (farthest, True) if np.isinf(self.excess(value)) else (value, is_bound)
+        solution, agrees = self._confirm(tested)
+        return End(
+            value, Found.FAILED if not agrees else Found.AT_BOUND if is_bound else Found.ATTAINED, farthest, solution
+        )
+
+    def _confirm(self, value: float) -> tuple[Solution, bool]:
+        """Solve the statistic's program, and say whether it agrees. A lower minimum becomes one more trial value."""
+        profile, test = self.profile, self.test(value)
+        for with_slacks in (False, True) if profile.search.accelerate else (True,):
+            if (solution := profile.search.solve(profile.program(value, test.point, with_slacks))).converged:
+                break
+        if not solution.converged or (solved := profile.point_of(solution)) is None:
+            return solution, False
+        allowed = AGREEMENT * np.sqrt(max(test.critical, INFINITESIMAL * self.resamples.moments.noise / AGREEMENT**2))
+        gap = np.sqrt(test.point.value) - np.sqrt(max(solved.value, 0))
+        # A value that both accept needs no agreement.
+        if abs(gap) <= allowed or max(test.point.value, solved.value) <= test.critical:
+            return solution, True
+        if gap > 0:
+            profile.trials = np.vstack([profile.trials, solved.tangent.theta])
+        return solution, False
 
     def excess(self, value: float) -> float:
         """Return a number that is positive when the value is rejected. Square roots make it nearly linear."""
-        test, whole = self.test(value), self.profile.whole
-        x = test.point.x
-        # An elasticity that the bounds on beta rule out can only be met by breaking them.
-        if self.profile.elasticity and np.max(np.maximum(whole.lower - x, x - whole.upper)) > 1e-5 * (1 + abs(x).max()):
+        test = self.test(value)
+        if self.profile.elasticity and self.profile.breaks_bounds(test.point.x):
             return np.inf
         return float(np.sqrt(test.point.value) - np.sqrt(test.critical))
 
@@ -91,7 +135,7 @@ class Inversion:
         for b in np.argsort(starts)[::-1]:
             if len(least) >= rank and starts[b] <= least[-rank]:
                 break
-            value, x = resamples[b].minimise(point.x + moves[b], region)
+            value, x = self.profile.minimise(resamples[b], point.x + moves[b], region)
             insort(least, value)
             moves[b] = x - point.x
         return Test(point, least[-rank] + allowance, moves)

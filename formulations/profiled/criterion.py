@@ -14,6 +14,7 @@ from mpecdemand.errors import InputError
 from mpecdemand.formulations.profiled.inequalities import Inequalities, Tangent
 from mpecdemand.inference.hinge import Hinge
 from mpecdemand.instruments.cubes import Cubes
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
 MOST_ENTRIES = 150_000_000
@@ -59,9 +60,7 @@ class Moments:
     @property
     def coordinates(self) -> Parameters:
         """Beta, the fixed effects and theta, in that order."""
-        model = self.inequalities.model
-        count = len(labels := model.effects.labels)
-        return model.beta + Parameters.unbounded(labels, np.zeros(count), np.ones(count)) + model.theta
+        return ParameterSpace(self.inequalities.model).coordinates
 
     def sums(self, columns: Array | sparse.sparray) -> Array | sparse.sparray:
         """Return the sample's sums of each column."""

@@ -1,8 +1,9 @@
 """The formulation: its arguments, and the way from a model to confidence sets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from numbers import Real
 from typing import ClassVar
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_count, require_probability
 from mpecdemand.formulations.common.accuracy import check_by_regression, errors_of_sets
-from mpecdemand.formulations.common.base import Formulation, require_model
+from mpecdemand.formulations.common.base import Formulation, new_search, require_model
 from mpecdemand.formulations.common.flags import model_notes
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution
@@ -19,16 +20,16 @@ from mpecdemand.formulations.profiled.confidence import Inversion
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
 from mpecdemand.formulations.profiled.inequalities import inequalities
-from mpecdemand.formulations.profiled.program import declare
+from mpecdemand.formulations.profiled.program import declare, of_resample
 from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
-from mpecdemand.formulations.profiled.space import Space, space_around
-from mpecdemand.formulations.profiled.statistic import Profile
-from mpecdemand.inference.intervals import Interval
+from mpecdemand.formulations.profiled.statistic import Point, Profile
+from mpecdemand.formulations.profiled.thetas import theta_limits, trial_thetas
 from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
-from mpecdemand.model.space import ParameterSpace
+from mpecdemand.model.space import Box, ParameterSpace
+from mpecdemand.results.ends import End, Ends, Found, Side, intervals_of, solves_of, table_of, unconfirmed
 from mpecdemand.results.sets import SetResult
 from mpecdemand.runtime.arrays import Array
 
@@ -37,6 +38,7 @@ from mpecdemand.runtime.arrays import Array
 class ProfiledBounds(Formulation):
     """Confidence sets that allow for zero sales and sampling error in shares, with the other parameters profiled out.
 
+    Use it when sales are too few for `Bounds` to give a point, or to check that point.
     They hold whether or not the parameters are point identified. The result is a `SetResult`.
 
     Args:
@@ -101,6 +103,23 @@ class ProfiledBounds(Formulation):
         require_model(model)
         return declare(model, self._moments(model))
 
+    def programs(self, model: Model) -> list[Program]:
+        """Return the criterion's program, that of a test of the first quantity, and that of one resample."""
+        require_model(model)
+        quantity, moments = self._quantities(model)[0], self._moments(model)
+        first, theta = declare(model, moments), ParameterSpace(model).positive(model.theta.start)
+        profile = Profile(moments, theta_limits(moments.inequalities, theta), theta[None], quantity, new_search())
+        x = (
+            np.concatenate([first.variable_blocks["beta"].start, np.zeros(len(model.effects.labels)), theta])
+            / profile.scale
+        )
+        tangent = moments.inequalities.tangent(theta)
+        assert tangent is not None
+        profile.sample.move_to(tangent)
+        point = Point(np.nan, x, tangent)
+        resample = of_resample(profile.sample[0], x, profile.neighbourhood(point, 1.0), moments.noise)
+        return [first, profile.program(profile.value_of(x), point), resample]
+
     def estimate(self, model: Model, search: Search) -> SetResult:
         """Minimise the criterion, and search outwards from its minimiser for the ends of each set."""
         quantities, moments = self._quantities(model), self._moments(model)
@@ -110,30 +129,33 @@ class ProfiledBounds(Formulation):
         solution = best.solution
         if not solution.converged:
             raise SolveError(
-                f"The criterion's minimisation failed ({solution.evidence.status}), so the confidence sets are "
+                f"The criterion's minimisation failed ({solution.evidence.reason}), so the confidence sets are "
                 "unknown. Try another `start`, or more `starts`."
             )
         theta = ParameterSpace(model).positive(solution["theta"])
-        space = space_around(moments.inequalities, theta, search.seed)
+        box = theta_limits(moments.inequalities, theta)
+        trials = trial_thetas(moments.inequalities, box, theta, search.seed)
         x = np.concatenate([solution["beta"], solution.arrays.get("effects", []), theta]) / moments.coordinates.scale
-        intervals, limiting = _intervals(
-            quantities, partial(_interval, criteria, space, self.level, x), moments, search
-        )
+        find = partial(_ends_of, criteria, box, trials, self.level, x, search.single())
+        ends = _all_ends(quantities, find, moments, search)
+        intervals = intervals_of(ends, quantities)
         delta = model.demand.invert(theta, moments.inequalities.shares)[0]
         check = check_by_regression(model, solution["beta"], theta, delta, errors_of_sets(model, quantities, intervals))
-        notes = *moments.inequalities.notes, *best.notes, *_limit_notes(model, space, limiting), *check.notes
+        notes = *moments.inequalities.notes, *best.notes, *_limit_notes(model, box, ends), *check.notes
         return SetResult(
             method=repr(self),
             citation=self.citation,
             model=model,
             objective=solution.objective,
-            solves=(solution.evidence,),
+            solves=(solution.evidence, *solves_of(ends)),
+            failures=unconfirmed(ends, "confidence set"),
             solution=solution,
             notes=(*notes, *_order_notes(model, self.block), *model_notes(model)),
             details=(*self._details(moments, resamples), *check.details),
             level=self.level,
             quantities=quantities,
-            _intervals=np.array(intervals),
+            _intervals=intervals,
+            _end_table=table_of(ends),
         )
 
     def _moments(self, model: Model) -> Moments:
@@ -165,7 +187,7 @@ class ProfiledBounds(Formulation):
             marks = np.append(model.linear.using(price), tastes.characteristics.using(price)[tastes.characteristic_of])
             priced[: len(marks)] = marks
             chosen = names[priced & free] if (priced & free).any() else names[free]
-            return (*chosen.tolist(), *[ELASTICITY] * has_elasticity(model))
+            return (*chosen.tolist(), ELASTICITY) if has_elasticity(model) else tuple(chosen.tolist())
         for name in self.parameters:
             require_choice("parameters", name, [*names.tolist(), ELASTICITY])
             if name in names[~free]:
@@ -192,13 +214,13 @@ class ProfiledBounds(Formulation):
         )
 
 
-def _interval(resamples: Criteria, space: Space, level: float, best: Array, quantity: str) -> tuple[Interval, Array]:
-    return Inversion(Profile(resamples.moments, space, quantity), resamples, level, best).interval()
+def _ends_of(
+    resamples: Criteria, box: Box, trials: Array, level: float, best: Array, search: Search, quantity: str
+) -> dict[Side, End]:
+    return Inversion(Profile(resamples.moments, box, trials, quantity, search), resamples, level, best).ends()
 
 
-def _intervals(
-    quantities: tuple[str, ...], find: partial[tuple[Interval, Array]], moments: Moments, search: Search
-) -> tuple[list[Interval], Array]:
+def _all_ends(quantities: tuple[str, ...], find: partial[dict[Side, End]], moments: Moments, search: Search) -> Ends:
     """Find each set. In the plain logit the elasticity is a multiple of the price's coefficient, and so is its set."""
     model = moments.inequalities.model
     sources = {name: (name, 1.0) for name in quantities}
@@ -207,17 +229,18 @@ def _intervals(
         if len(used := np.flatnonzero(c)) == 1:
             sources[ELASTICITY] = model.beta.names[used[0]], c[used[0]]
     needed = list(dict.fromkeys(name for name, _ in sources.values()))
-    found = dict(zip(needed, search.map(find, needed, "Confidence sets"), strict=True))
-    intervals = [tuple(np.sort(factor * np.array(found[name][0]))) for name, factor in sources.values()]
-    return intervals, np.any([limiting for _, limiting in found.values()], axis=0)
+    found, ends = dict(zip(needed, search.map(find, needed, "Confidence sets"), strict=True)), {}
+    for (quantity, (name, factor)), side in product(sources.items(), Side):
+        end = found[name][side if factor > 0 else Side(-side)]
+        ends[quantity, side] = replace(end, value=factor * end.value, reached=factor * end.reached)
+    return ends
 
 
-def _limit_notes(model: Model, space: Space, limiting: Array) -> list[str]:
-    ranges = [
-        f"{model.theta.names[p]} in [{space.lower[p]:.3g}, {space.upper[p]:.3g}]" for p in np.flatnonzero(limiting)
-    ]
-    if not ranges:
+def _limit_notes(model: Model, box: Box, ends: Ends) -> list[str]:
+    limited = np.flatnonzero(box.is_limit.any(axis=0))
+    if not len(limited) or all(end.found is not Found.SEARCH_LIMIT for end in ends.values()):
         return []
+    ranges = (f"{model.theta.names[p]} in [{box.lower[p]:.3g}, {box.upper[p]:.3g}]" for p in limited)
     return [
         f"The search kept {listing(ranges)}, and an end that reached those limits is given as infinite. For a finite "
         "one, bound the parameter with Model(bounds=...)."

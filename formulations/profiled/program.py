@@ -1,21 +1,65 @@
-"""The least violation of the moment inequalities, as a program."""
+"""The programs: the least violation of the moment inequalities, the same under a null, and a resample's."""
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from mpecdemand.errors import SolveError
+from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.profiled.criterion import Moments
+from mpecdemand.inference.hinge import Hinge, Region
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
+from mpecdemand.runtime.arrays import Array
+
+PAPER = "Gandhi, Lu and Shi (2013)"
+MEANINGS = {
+    "m_l": "each cube's weighted sum of fitted mean utility less its lower bound, which should not be negative",
+    "m_u": "each cube's weighted sum of the upper bound less fitted mean utility, which should not be negative",
+    "v_l": "how far m_l falls below zero",
+    "v_u": "how far m_u falls below zero",
+    "w": "the factor that turns the squared violations into the paper's statistic",
+    "G'": "sums the rows in each cube of the instruments, with the cube's weight",
+    "G'X": "each cube's weighted sum of the characteristics",
+    "G'D": "the same of the fixed effects' dummies",
+    "G'delta": "the same of the mean utilities at the adjusted shares",
+    "G'lower": "the same of the part of the lower bounds that no parameter moves",
+    "G'upper": "the same of that part of the upper bounds",
+    "G'L": "the same of the lower bounds' derivative in rho",
+    "G'U": "the same of the upper bounds' derivative in rho",
+    "inverse_s": "the mean utilities at which the model gives the adjusted shares",
+    "slopes": "the derivatives of the mean own-price elasticity in the parameters, at the start",
+    "tested": "what the tested elasticity asks of that linear function",
+    "x": "beta, the fixed effects and theta, each over its scale",
+    "A": "the derivatives in x of the cubes' weighted sums in this resample",
+    "a_l": "the same sums of the lower bounds",
+    "a_u": "the same sums of the upper bounds",
+    "normal": "the derivatives in x of the elasticity that is tested",
+}
 
 
 def declare(model: Model, moments: Moments) -> Program:
-    """Return T times the minimum of Q over every parameter (5.7). G' sums over the cubes, with their weights."""
-    program, bounds, cubes = Program("Profiled bounds"), moments.inequalities, len(moments.cubes)
+    """Return T times the minimum of Q over every parameter (5.7)."""
+    about = f"{PAPER}, equation 5.7: the least violation of the moment inequalities, over every parameter."
+    return criterion(new_program("Profiled bounds", about, MEANINGS), model, moments, True)
+
+
+def under_null(model: Model, moments: Moments, with_slacks: bool = True) -> Program:
+    """Return the statistic of a test (5.3), for a model that holds the tested parameter at its value."""
+    about = (
+        f"{PAPER}, equation 5.3: the same with one quantity held at a tested value. An end of its confidence set is "
+        "the value at which this minimum reaches the critical value."
+    )
+    return criterion(new_program("Profiled bounds, a test", about, MEANINGS), model, moments, with_slacks)
+
+
+def criterion(program: Program, model: Model, moments: Moments, with_slacks: bool) -> Program:
+    """Declare the criterion. Slack variables make it smooth, and without them it is far smaller."""
+    bounds = moments.inequalities
     if (start := bounds.tangent(model.theta.start)) is None:
         raise SolveError("The shares cannot be inverted at the starting values. Pass another `start`.")
     # In these units a cube's sampling error is about one.
-    size = np.sqrt(cubes / moments.noise)
+    size = np.sqrt(len(moments.cubes) / moments.noise)
 
     theta = program.parameters("theta", model.theta)
     beta = program.parameters("beta", model.beta, start=model.fit_beta(start.delta))
@@ -32,9 +76,40 @@ def declare(model: Model, moments: Moments) -> Program:
     elif len(model.theta):
         m_l, m_u = m_l - program.times("G'L", lower[:, 1:], theta), m_u + program.times("G'U", upper[:, 1:], theta)
 
-    v_l, v_u = program.variables("v_l", cubes), program.variables("v_u", cubes)
-    program.constrain("lower", program.define("m_l", m_l) + v_l, lower=0)
-    program.constrain("upper", program.define("m_u", m_u) + v_u, lower=0)
     weight = moments.to_statistic / size**2
-    program.minimize(program.data("w", weight) * (ca.sumsqr(v_l) + ca.sumsqr(v_u)), scale=weight)
+    # The solver sees a sum over the cubes with slacks, to match its barrier, and otherwise a mean.
+    scale = weight if with_slacks else weight * len(moments.cubes)
+    program.minimize(program.data("w", weight) * _violations(program, m_l, m_u, with_slacks), scale=scale)
     return program
+
+
+def of_resample(hinge: Hinge, x: Array, region: Region, noise: float) -> Program:
+    """Return one of the convex minimisations behind a critical value, as a program."""
+    about = (
+        f"{PAPER}, equation 5.14: the test's program in one resample, with the bounds linear in theta. The critical "
+        "value is a quantile of these minima. Newton steps solve them, unless accelerate=False."
+    )
+    program, size = new_program("Profiled bounds, a resample", about, MEANINGS), np.sqrt(len(hinge.lower) / noise)
+    lower, upper = np.where(region.free, region.lower, x), np.where(region.free, region.upper, x)
+    variables, A = (
+        program.variables("x", len(x), start=x, lower=lower, upper=upper),
+        size * sparse.csr_array(hinge.columns.T),
+    )
+    below, above = np.isfinite(hinge.lower), np.isfinite(hinge.upper)
+    m_l = program.times("A", A[below], variables) - program.data("a_l", size * hinge.lower[below])
+    m_u = program.data("a_u", size * hinge.upper[above]) - program.times("A", A[above], variables)
+    if region.normal is not None:
+        program.constrain("null", ca.dot(program.data("normal", region.normal), variables), equals=region.normal @ x)
+    program.describe({"A2": "the same for the upper bounds"})
+    program.minimize(_violations(program, m_l, m_u, True))
+    return program
+
+
+def _violations(program: Program, m_l: ca.MX, m_u: ca.MX, with_slacks: bool) -> ca.MX:
+    m_l, m_u = program.define("m_l", m_l), program.define("m_u", m_u)
+    if not with_slacks:
+        return ca.sumsqr(ca.fmin(m_l, 0)) + ca.sumsqr(ca.fmin(m_u, 0))
+    v_l, v_u = program.variables("v_l", m_l.numel()), program.variables("v_u", m_u.numel())
+    program.constrain("lower", m_l + v_l, lower=0)
+    program.constrain("upper", m_u + v_u, lower=0)
+    return ca.sumsqr(v_l) + ca.sumsqr(v_u)

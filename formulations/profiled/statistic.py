@@ -3,14 +3,19 @@
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import casadi as ca
 import numpy as np
 
+from mpecdemand.algebra.solution import Solution
 from mpecdemand.errors import SolveError
+from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity
 from mpecdemand.formulations.profiled.inequalities import Tangent
-from mpecdemand.formulations.profiled.space import Space
-from mpecdemand.inference.hinge import Region
+from mpecdemand.formulations.profiled.program import of_resample, under_null
+from mpecdemand.inference.hinge import Hinge, Region
+from mpecdemand.model.program import Program
+from mpecdemand.model.space import Box, ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 300
@@ -33,18 +38,17 @@ class Profile:
     """The statistic of one quantity, in the units of `Criteria`.
 
     Given theta the problem is convex and is solved exactly. Where theta enters nonlinearly, Gauss-Newton steps in a
-    trust region descend from the best of the trial values.
+    trust region descend from the best of the `trials`. With no accelerator, the solver does both.
     """
 
-    def __init__(self, moments: Moments, space: Space, quantity: str) -> None:
-        self.model, self.space, self.quantity = moments.inequalities.model, space, quantity
+    def __init__(self, moments: Moments, box: Box, trials: Array, quantity: str, search: Search) -> None:
+        self.model, self.box, self.trials, self.quantity = moments.inequalities.model, box, trials, quantity
         self.sample, coordinates = Criteria(moments, np.ones((1, moments.units))), moments.coordinates
-        self.scale, self.is_theta = (
-            coordinates.scale,
-            np.arange(len(coordinates)) >= len(coordinates) - len(space.lower),
-        )
+        self.search, self.scale = search, coordinates.scale
+        self.is_theta = np.arange(len(coordinates)) >= len(coordinates) - len(self.model.theta)
+        self.kept_positive = ParameterSpace(self.model).kept_positive
         lower, upper = coordinates.lower.copy(), coordinates.upper.copy()
-        lower[self.is_theta], upper[self.is_theta] = space.lower, space.upper
+        lower[self.is_theta], upper[self.is_theta] = box.lower, box.upper
         self.whole = Region(coordinates.free, lower / self.scale, upper / self.scale)
         self.elasticity = MeanElasticity(self.model) if quantity == ELASTICITY else None
         self.held = np.array([name == quantity for name in coordinates.names])
@@ -53,7 +57,7 @@ class Profile:
         )
         self._inequalities = moments.inequalities
         self._last: Tangent | None = None
-        self._linearised = lru_cache(2 * len(space.trials) + 8)(self._linearise)
+        self._linearised = lru_cache(2 * len(trials) + 8)(self._linearise)
 
     def at(self, value: float, near: Array) -> Point:
         """Return the least point at which the quantity has this value, given coordinates `near` it."""
@@ -61,15 +65,48 @@ class Profile:
         if self.is_convex:
             starts = x[None, self.is_theta]
         else:
-            starts = np.vstack([x[self.is_theta], self.space.trials / self.scale[self.is_theta]])
-            starts = np.where(self.space.folded, np.maximum(starts, SMALLEST_SIGMA), starts)
+            starts = np.vstack([x[self.is_theta], self.trials / self.scale[self.is_theta]])
+            starts = np.where(self.kept_positive, np.maximum(starts, SMALLEST_SIGMA), starts)
         points = [point for theta in starts if (point := self._given_theta(value, x, theta))]
         if not points:
             raise SolveError(
                 f"The shares cannot be inverted where {self.quantity} is {value:.6g}, so its confidence set is "
                 "unknown. Narrow the search with Model(bounds=...)."
             )
-        return self._descend(value, min(points, key=lambda point: point.value))
+        best = min(points, key=lambda point: point.value)
+        return self._descend(value, best) if self.search.accelerate else self._by_solver(value, best)
+
+    def minimise(self, hinge: Hinge, x: Array, region: Region) -> tuple[float, Array]:
+        """Return the least value of one convex problem and its minimiser, by Newton steps or by the solver."""
+        if self.search.accelerate:
+            return hinge.minimise(x, region)
+        solution = self.search.solve(of_resample(hinge, x, region, self.sample.moments.noise))
+        if not solution.converged and self.breaks_bounds(x):
+            return hinge.value(x), x
+        return hinge.value(self._converged(solution)["x"]), solution["x"]
+
+    def breaks_bounds(self, x: Array) -> bool:
+        """Say whether x is outside the bounds, as it must be to give an elasticity that they rule out."""
+        return bool(np.max(np.maximum(self.whole.lower - x, x - self.whole.upper)) > 1e-5 * (1 + abs(x).max()))
+
+    def program(self, value: float, point: Point, with_slacks: bool = True) -> Program:
+        """Return the statistic's program, started at a point. An elasticity is held through its tangent there."""
+        values, model = point.x * self.scale, self.model.starting_at_theta(point.tangent.theta)
+        held = model if self.elasticity is not None else model.holding({self.quantity: value})
+        program = under_null(held, self.sample.moments, with_slacks).restrict("theta", self.box.lower, self.box.upper)
+        beta, effects = np.split(values[~self.is_theta], [len(model.beta)])
+        if self.elasticity is not None:
+            slopes = self.gradient(point) / self.scale
+            tested = program.data("tested", value - self.value_of(point.x) + slopes @ values)
+            slopes = program.data("slopes", np.append(slopes[: len(beta)], slopes[self.is_theta]))
+            program.constrain("null", ca.dot(slopes, ca.vertcat(program["beta"], program["theta"])), equals=tested)
+        return program.start_at({"beta": beta, "effects": effects})
+
+    def point_of(self, solution: Solution) -> Point | None:
+        """Return a solution of `program` as a point, or None if the shares cannot be inverted there."""
+        x = np.concatenate([solution["beta"], solution.arrays.get("effects", []), solution["theta"]]) / self.scale
+        tangent = self._linearised(tuple(solution["theta"]))[0]
+        return None if tangent is None else Point(solution.objective / self.sample.moments.to_statistic, x, tangent)
 
     def value_of(self, x: Array) -> float:
         """Return the quantity at these coordinates."""
@@ -98,7 +135,7 @@ class Profile:
             return region
         theta, lower, upper = point.x[self.is_theta], region.lower.copy(), region.upper.copy()
         # The tangent to sigma^2 reaches zero at sigma / 2. Beyond that it would describe a negative variance.
-        floor = np.where(self.space.folded, np.maximum(theta - radius, theta / 2), theta - radius)
+        floor = np.where(self.kept_positive, np.maximum(theta - radius, theta / 2), theta - radius)
         lower[self.is_theta] = np.maximum(lower[self.is_theta], floor)
         upper[self.is_theta] = np.minimum(upper[self.is_theta], theta + radius)
         return replace(region, lower=lower, upper=upper)
@@ -108,21 +145,48 @@ class Profile:
         for _ in range(MOST_STEPS):
             self.sample.move_to(point.tangent)
             region = self.neighbourhood(point, radius)
-            hoped, x = self.sample[0].minimise(point.x, region)
+            predicted, x = self.minimise(self.sample[0], point.x, region)
             if self.is_convex:
-                return Point(hoped, x, point.tangent)
+                return Point(predicted, x, point.tangent)
             theta = np.clip(x, region.lower, region.upper)[self.is_theta]
             length = np.abs(theta - point.x[self.is_theta]).max()
-            if point.value - hoped <= TOLERANCE * point.value + negligible or length < SHORTEST_STEP:
+            if point.value - predicted <= TOLERANCE * point.value + negligible or length < SHORTEST_STEP:
                 return point
             trial = self._given_theta(value, x, theta)
-            gained = -np.inf if trial is None else (point.value - trial.value) / (point.value - hoped)
+            gained = -np.inf if trial is None else (point.value - trial.value) / (point.value - predicted)
             radius = length / 3 if gained < 0.3 else max(radius, 2 * length)
             point = trial if trial is not None and gained > 0 else point
         raise SolveError(
             f"The statistic's minimisation did not converge where {self.quantity} is {value:.6g}, so its confidence "
             "set is unknown. Narrow the search with Model(bounds=...)."
         )
+
+    def _by_solver(self, value: float, point: Point) -> Point:
+        """Solve the statistic's program, again and again for an elasticity until its tangent has settled."""
+        for _ in range(MOST_STEPS):
+            if self.breaks_bounds(point.x):
+                return point
+            solved = self.point_of(self._converged(self.search.solve(self.program(value, point))))
+            if solved is None or abs(self.value_of(solved.x) - value) <= TOLERANCE * max(1, abs(value)):
+                return solved or point
+            # The tangent holds only nearby, so go no farther along it than the statistic falls.
+            theta, trial = solved.x[self.is_theta], None
+            while np.abs(theta - point.x[self.is_theta]).max(initial=0) > SHORTEST_STEP:
+                if (trial := self._given_theta(value, solved.x, theta)) is not None and trial.value < point.value:
+                    break
+                theta, trial = point.x[self.is_theta] + (theta - point.x[self.is_theta]) / 3, None
+            if trial is None or point.value - trial.value <= TOLERANCE * point.value:
+                return trial or point
+            point = trial
+        raise SolveError(f"The statistic did not settle where {self.quantity} is {value:.6g}. Try accelerate=True.")
+
+    def _converged(self, solution: Solution) -> Solution:
+        if not solution.converged:
+            raise SolveError(
+                f"A solve for the confidence set of {self.quantity} failed ({solution.evidence.reason}), so the set is "
+                "unknown. Allow the solver more iterations, or try accelerate=True."
+            )
+        return solution
 
     def _given_theta(self, value: float, x: Array, theta: Array) -> Point | None:
         """Minimise over the linear coordinates alone."""
@@ -139,7 +203,7 @@ class Profile:
             x += normal * (value - d - slopes @ x) / (normal @ normal)
             region = replace(region, normal=normal / np.linalg.norm(normal))
         self.sample.move_to(tangent)
-        return Point(*self.sample[0].minimise(x, region), tangent)
+        return Point(*self.minimise(self.sample[0], x, region), tangent)
 
     def _linearise(self, theta: tuple[float, ...]) -> tuple[Tangent | None, Array, float]:
         """Return the tangent, and the elasticity's slopes in beta and its constant."""

@@ -51,7 +51,7 @@ class Outer:
         return Matrix(derivative.shape, rows, columns, evaluate if varies and len(rows) else evaluate())
 
     def _is_weights(self, symbol: ca.MX) -> bool:
-        return bool(ca.is_equal(symbol, self._weights))
+        return hash(symbol) == hash(self._weights)
 
     def _evaluator(self, expression: ca.MX) -> Callable[[], Array]:
         """Compile an expression's non-zeros into a function that passes memory to CasADi without conversion."""

@@ -76,7 +76,7 @@ class Program:
         self.definitions: dict[str, tuple[ca.MX, pd.Index]] = {}
         self.objective = ca.MX(0)
         self.objective_scale = 1.0
-        self.warm_start: Solution | None = None
+        self.start_multipliers: Mapping[str, Array] | None = None
         self._symbols: dict[str, ca.MX] = {}
         self._concentrated: dict[str, str] = {}
         self._constant_outputs: set[str] = set()
@@ -214,11 +214,17 @@ class Program:
 
         Taking the `multipliers` too suits a program that differs little from the one solved.
         """
-        self.warm_start = solution if multipliers else None
-        return self.start_at(solution.arrays)
+        self.start_multipliers = None
+        return self.start_at(solution.arrays, multipliers=solution.multiplier_arrays if multipliers else None)
 
-    def start_at(self, values: Mapping[str, ArrayLike]) -> Self:
-        """Start each block of variables at the values under its name, if they are as many, and return the program."""
+    def start_at(self, values: Mapping[str, ArrayLike], *, multipliers: Mapping[str, Array] | None = None) -> Self:
+        """Start each block of variables at the values under its name, if they are as many, and return the program.
+
+        `multipliers`, under the names of blocks of constraints, suit a start that is very near the solution.
+        """
+        require_type("multipliers", multipliers, Mapping | None, "arrays by the names of constraints")
+        if multipliers is not None:
+            self.start_multipliers = multipliers
         require_type("values", values, Mapping, "starting values by name, such as {'theta': [0.5]}")
         for name, block in self.variable_blocks.items():
             if name in values and np.size(values[name]) == len(block.labels):
@@ -297,7 +303,7 @@ class Program:
         if not isinstance(column, ca.MX):
             column = ca.MX(ca.DM(_numbers("An expression", expression, AN_EXPRESSION).ravel("F")))
         for symbol in ca.symvar(column):
-            if symbol.name() not in self._symbols or not ca.is_equal(symbol, self._symbols[symbol.name()]):
+            if symbol.name() not in self._symbols or hash(symbol) != hash(self._symbols[symbol.name()]):
                 raise InputError(f"'{symbol.name()}' does not belong to this program. Create it with its methods.")
         return ca.densify(ca.vec(column))
 

@@ -16,7 +16,7 @@ from mpecdemand.runtime.arrays import Array
 
 # Where the model sets no bound, a search stops this far from its centre. Theta's limit is much the nearer, because
 # shares cannot be computed accurately when tastes vary more widely.
-THETA_LIMIT, COEFFICIENT_LIMIT = 10.0, 1e4
+THETA_LIMIT, COEFFICIENT_LIMIT = 20.0, 1e4
 # A sigma below this is taken for zero.
 ZERO = 1e-3
 

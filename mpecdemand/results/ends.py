@@ -94,3 +94,9 @@ def describe_ends(table: pd.DataFrame) -> str:
             is_named = found not in (Found.ATTAINED, Found.EMPTY)
             parts.append(f"{found}: {listing(labels, 6) if is_named else len(labels)}")
     return "; ".join(parts)
+
+
+def unconfirmed(ends: Ends, kind: str) -> tuple[str, ...]:
+    """Return the failure to report if an accelerator found ends of this kind of set that the solver did not confirm."""
+    failed = [f"{name} ({side.word})" for (name, side), end in ends.items() if end.found is Found.FAILED]
+    return (f"The solver did not confirm these ends of the {kind}: {listing(failed)}.",) if failed else ()

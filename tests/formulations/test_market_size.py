@@ -83,7 +83,7 @@ def test_a_single_outside_share_gives_back_the_usual_moments():
     known = sample().latent["model"]
     point = md.fit(known, md.MPEC(steps=1))
     inequalities = inequalities_of(md.UnknownMarketSize(**KNOWN), sample().model)
-    x = point.params.to_numpy() / inequalities.space.scale
+    x = point.params.to_numpy() / inequalities.coordinates.scale
     m = pd.DataFrame(inequalities.by_market(x), columns=inequalities.moments.labels)
     xi, cost = point.products.xi.to_numpy(), known.data.products.cost.to_numpy()
     usual = ((cost - cost.mean()) / cost.std() * xi).reshape(-1, 3).sum(axis=1)
@@ -176,7 +176,7 @@ def test_the_supremum_is_found_inside_the_interval():
         inequalities.moments.V @ model.demand.invert(theta, Shares(inside * (1 - s0), np.full(30, s0)))[0]
         for s0 in expit(np.linspace(-1, 1, 61) * np.log(99))
     ]
-    h = inequalities.support(np.append(np.zeros(3), theta) / inequalities.space.scale).h
+    h = inequalities.support(np.append(np.zeros(3), theta) / inequalities.coordinates.scale).h
     missed_by_ends = np.max(along, axis=0) - np.maximum(along[0], along[-1])
     assert missed_by_ends.max() > 0.05
     assert np.abs(np.max(along, axis=0) - h).mean() < missed_by_ends.mean() / 10
@@ -232,7 +232,7 @@ def test_the_test_accepts_the_truth_and_rejects_a_wrong_price():
     formulation, accepted = md.UnknownMarketSize(**KNOWN, critical="two-step", bootstrap=200, level=0.9), []
     for seed in range(20):
         sets = Sets(formulation, sample(seed, markets=60, products=2).model, 1, 0)
-        points = np.array([[-0.5, -2, 0.5], [0.6, -2.5, 0.5]]) / sets.inequalities.space.scale
+        points = np.array([[-0.5, -2, 0.5], [0.6, -2.5, 0.5]]) / sets.inequalities.coordinates.scale
         statistics = sets.inequalities.statistic(sets.inequalities.largest_of_many(points))
         accepted.append(statistics <= [sets.critical_value(x) for x in points])
     truth, wrong = np.sum(accepted, axis=0)
@@ -284,7 +284,7 @@ def test_a_true_model_beyond_the_limit_of_the_search_is_not_rejected():
 def test_the_instrument_functions_of_fixed_effects_ignore_the_order_of_the_rows():
     table, options = markets.products(markets=90, most=6, fewest=1), md.UnknownMarketSize(radius=0.02)
     found = [inequalities_of(options, ragged(rows, absorb="product_ids")) for rows in (table, table[::-1])]
-    first, second = (np.sort(each.by_market(np.zeros(len(each.space))).sum(axis=0)) for each in found)
+    first, second = (np.sort(each.by_market(np.zeros(len(each.coordinates))).sum(axis=0)) for each in found)
     assert first == pytest.approx(second)
 
 

@@ -64,7 +64,8 @@ def test_the_table_lists_each_class_once_with_the_fields_that_it_has():
         kind = getattr(import_module(module), name)
         assert kind.__module__ == module
         if kind not in (md.Model, md.Data):
-            assert sorted(saved_fields(kind)) == sorted(field.name for field in dataclasses.fields(kind)), name
+            declared = [field.name for field in dataclasses.fields(kind) if field.metadata.get("saved", True)]
+            assert sorted(saved_fields(kind)) == sorted(declared), name
 
 
 def test_every_public_dataclass_is_in_the_table():

@@ -23,7 +23,7 @@ def can_save(kind: type) -> bool:
 def saved_fields(kind: type) -> list[str]:
     """Return the fields that the table gives a class and its bases. A user's class of results adds its own."""
     if _path(kind) not in SAVED:
-        return [field.name for field in fields(kind)]
+        return [field.name for field in fields(kind) if field.metadata.get("saved", True)]
     return [name for base in reversed(kind.__mro__) for name in SAVED.get(_path(base), "").split()]
 
 

@@ -5,6 +5,7 @@ from functools import lru_cache, partial
 
 from mpecdemand.designs.base import Sample
 from mpecdemand.designs.bugni_horowitz_zhang import BugniHorowitzZhang
+from mpecdemand.formulations.common.base import new_search
 from mpecdemand.formulations.market_size.estimator import CRITICAL_VALUES, UnknownMarketSize
 from mpecdemand.formulations.market_size.sets import Sets
 from mpecdemand.model.model import Model
@@ -25,14 +26,14 @@ DESIGN = (
 
 @lru_cache(1)
 def _sets(formulation: UnknownMarketSize, model: Model) -> Sets:
-    return Sets(formulation, model, starts=1, seed=0)
+    return Sets(formulation, model, new_search())
 
 
 def accepts_truth(formulation: UnknownMarketSize, kind: str, sample: Sample) -> float:
     """Return 1 if the test with this critical value accepts the whole true parameter vector, and 0 if not."""
     sets = _sets(formulation, sample.model)
     inequalities = sets.inequalities
-    x = sample.truth[list(sample.model.parameters.names)].to_numpy() / inequalities.space.scale
+    x = sample.truth[list(sample.model.parameters.names)].to_numpy() / inequalities.coordinates.scale
     return float(inequalities.statistic(inequalities.largest(x)) <= sets.critical_value(x, kind))
 
 
