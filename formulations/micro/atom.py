@@ -7,12 +7,13 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.atom import Atom, Pattern
+from mpecdemand.demand.arrow import ArrowHessian
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.share_atoms import LogShares
 from mpecdemand.demand.symbolic import nested_odds, symbolic_coefficients
 from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Population
-from mpecdemand.runtime.arrays import Array, stacked
+from mpecdemand.runtime.arrays import Array
 
 
 class SharedLogShares(LogShares):
@@ -38,8 +39,7 @@ class MicroSums(Atom):
         self._units = np.tile(units, 2)
         # A denominator that conditions on no choice is a constant.
         self._varying = np.flatnonzero(np.append(np.ones(count, bool), population.columns.of_buyers))
-        products = self.system.products
-        self._lengths = products * (products + 1) // 2 + products * self.parameters
+        self._arrow = ArrowHessian([chunk.rows for chunk in self.system.chunks], self.parameters)
 
     def value(self, u: Array) -> Array:
         """Return the sums."""
@@ -60,31 +60,25 @@ class MicroSums(Atom):
         return jacobian.T.ravel()
 
     def hessian_pattern(self) -> Pattern:
-        """Return an arrow: each market's rows of delta, then theta's own triangle."""
-        pattern = np.empty((2, self._lengths.sum()), int)
-        for chunk in self.system.chunks:
-            inputs = np.hstack(
-                [self.parameters + chunk.rows, np.tile(np.arange(self.parameters), (len(chunk.rows), 1))]
-            )
-            pattern[:, self._places(chunk.markets)] = [inputs[:, side] for side in self._delta_rows(chunk.rows)]
-        rows, columns = np.hstack([pattern, np.triu_indices(self.parameters)])
-        return rows, columns
+        """Return an arrow matrix."""
+        return self._arrow.pattern()
 
     def hessian(self, u: Array, weights: Array) -> Array:
-        """Return the arrow's values."""
+        """Return its values."""
 
         def block(point: LogitSums, x: Array, z: Array) -> tuple[Array, Array, Array]:
             E = (x.mT * weights)[..., self._varying] @ z[:, self._varying]
             E *= point.P
-            hessian, products = point.curvature(E), point.delta.shape[1]
-            rows, columns = self._delta_rows(point.chunk.rows)
-            return point.chunk.markets, hessian[:, rows, columns], hessian[:, products:, products:].sum(axis=0)
+            return point.chunk.markets, *self._arrow.split(point.curvature(E))
 
-        by_delta, corner = np.zeros(self._lengths.sum()), np.zeros((self.parameters, self.parameters))
-        for markets, values, tip in self._map(u, block):
-            by_delta[self._places(markets)] += values
-            corner += tip
-        return stacked([by_delta, corner[np.triu_indices(self.parameters)]])
+        # A market can appear in several blocks, so its entries are added up.
+        in_delta = self._arrow.zeros()
+        in_theta = np.zeros((self.parameters, self.parameters))
+        for markets, block_in_delta, block_in_theta in self._map(u, block):
+            number, first = self.system.places[markets[0]]
+            in_delta[number][first : first + len(markets)] += block_in_delta
+            in_theta += block_in_theta
+        return self._arrow.values(in_delta, [in_theta])
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
         """Return the sums over markets, goods and draws of weight * x * z * P."""
@@ -105,14 +99,6 @@ class MicroSums(Atom):
     def symbolic_size(self) -> int:
         """Return the number of choice probabilities."""
         return self.population.entries
-
-    def _delta_rows(self, rows: Array) -> tuple[Array, ...]:
-        return np.triu_indices(rows.shape[1], m=rows.shape[1] + self.parameters)
-
-    def _places(self, markets: Array) -> Array:
-        """Where these markets, which have equally many products, lie among the Hessian's values."""
-        starts = np.cumsum(self._lengths) - self._lengths
-        return starts[markets, None] + np.arange(self._lengths[markets[0]])
 
     def _map(self, u: Array, read: Callable[[LogitSums, Array, Array], Any]) -> list[Any]:
         units = self._units[:, None]

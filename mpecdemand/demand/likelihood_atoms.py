@@ -4,13 +4,14 @@ import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.atom import Atom, Pattern
+from mpecdemand.demand.arrow import ArrowHessian
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood, Counts
 from mpecdemand.demand.draws import Draws
 from mpecdemand.demand.symbolic import symbolic_log_shares
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.demand.taylor import Taylor
-from mpecdemand.runtime.arrays import Array, stacked
+from mpecdemand.runtime.arrays import Array
 
 MOST_NEWTON_STEPS = 60
 LONGEST_STEP = 2.0
@@ -27,8 +28,7 @@ class ConsumerLikelihood(Atom):
         self.sample, self.parameters = sample, parameters
         self.input_sizes, self.output_sizes = (parameters, len(sample.system.market_of)), (1,)
         self._markets = [group.market for group in sample.groups]
-        sizes = {len(rows) for rows in sample.rows}
-        self._delta_rows = {size: np.triu_indices(size, m=size + parameters) for size in sizes}
+        self._arrow = ArrowHessian([sample.rows[market][None] for market in self._markets], parameters)
 
     def value(self, u: Array) -> Array:
         """Return the log-likelihood."""
@@ -43,21 +43,14 @@ class ConsumerLikelihood(Atom):
         return np.concatenate(self._expand(u).gradient())
 
     def hessian_pattern(self) -> Pattern:
-        """Return an arrow: the rows of delta in each market with consumers, then theta's own triangle."""
-        blocks = []
-        for rows in (self.sample.rows[market] for market in self._markets):
-            inputs = np.append(self.parameters + rows, np.arange(self.parameters))
-            blocks.append([inputs[side] for side in self._delta_rows[len(rows)]])
-        blocks.append(list(np.triu_indices(self.parameters)))
-        return stacked([rows for rows, _ in blocks]), stacked([columns for _, columns in blocks])
+        """Return an arrow matrix over the markets that have consumers."""
+        return self._arrow.pattern()
 
     def hessian(self, u: Array, weights: Array) -> Array:
-        """Return the arrow's values."""
-        taylor = self._expand(u)
-        blocks = [(taylor.hessians[market], len(taylor.rows[market])) for market in self._markets]
-        corner = np.sum([hessian[size:, size:] for hessian, size in blocks], axis=0)
-        by_delta = [hessian[self._delta_rows[size]] for hessian, size in blocks]
-        return weights[0] * stacked([*by_delta, corner[np.triu_indices(self.parameters)]])
+        """Return its values."""
+        hessians = self._expand(u).hessians
+        parts = [self._arrow.split(hessians[market][None]) for market in self._markets]
+        return weights[0] * self._arrow.values(*zip(*parts, strict=True))
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
         """Return the log-likelihood. A consumer's probabilities are the shares of a market of that consumer alone."""

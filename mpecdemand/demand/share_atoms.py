@@ -8,6 +8,7 @@ import numpy as np
 
 from mpecdemand.algebra.atom import EMPTY, Atom, Pattern
 from mpecdemand.data.sales import Shares
+from mpecdemand.demand.arrow import ArrowHessian, market_inputs
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.inversion import Inverse
 from mpecdemand.demand.logit import Logit
@@ -36,6 +37,7 @@ class LogShares(Atom):
                 f"The share equations have {nonzeros:,} non-zero derivatives, above the limit of {MOST_NONZEROS:,} "
                 "that fits in memory. Use fewer markets or products, or NestedFixedPoint, which needs far less."
             )
+        self._arrow = ArrowHessian([chunk.rows for chunk in system.chunks], parameters)
         self._at: Array | None = None
         self._points: list[Logit | None] = []
         self._jacobians: list[Array] | None = None
@@ -50,7 +52,10 @@ class LogShares(Atom):
 
     def jacobian_pattern(self) -> Pattern:
         """Return one dense block for each market."""
-        blocks = [np.broadcast_arrays(self._goods(c)[:, :, None], self._inputs(c)[:, None]) for c in self.system.chunks]
+        blocks = [
+            np.broadcast_arrays(self._goods(chunk)[:, :, None], market_inputs(chunk.rows, self.parameters)[:, None])
+            for chunk in self.system.chunks
+        ]
         return stacked([rows for rows, _ in blocks]), stacked([columns for _, columns in blocks])
 
     def jacobian(self, u: Array) -> Array:
@@ -59,22 +64,13 @@ class LogShares(Atom):
         return stacked(self._jacobians or self._map(u, lambda point: point.jacobian))
 
     def hessian_pattern(self) -> Pattern:
-        """Return an arrow: each market's rows of delta, then theta's own triangle."""
-        blocks = [[self._inputs(chunk)[:, side] for side in self._delta_rows(chunk)] for chunk in self.system.chunks]
-        blocks.append(list(np.triu_indices(self.parameters)))
-        return stacked([rows for rows, _ in blocks]), stacked([columns for _, columns in blocks])
+        """Return an arrow matrix."""
+        return self._arrow.pattern()
 
     def hessian(self, u: Array, weights: Array) -> Array:
-        """Return the arrow's values."""
-
-        def block(point: Logit) -> tuple[Array, Array]:
-            hessian, products = point.hessian(weights[self._goods(point.chunk)]), point.delta.shape[1]
-            rows, columns = self._delta_rows(point.chunk)
-            return hessian[:, rows, columns], hessian[:, products:, products:].sum(axis=0)
-
-        blocks = self._map(u, block)
-        corner = np.sum([tip for _, tip in blocks], axis=0)
-        return stacked([*(rows for rows, _ in blocks), corner[np.triu_indices(self.parameters)]])
+        """Return its values."""
+        parts = self._map(u, lambda point: self._arrow.split(point.hessian(weights[self._goods(point.chunk)])))
+        return self._arrow.values(*zip(*parts, strict=True))
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
         """Return the log shares."""
@@ -86,13 +82,6 @@ class LogShares(Atom):
 
     def _goods(self, chunk: Chunk) -> Array:
         return np.column_stack([chunk.rows, self.rows + chunk.markets])
-
-    def _inputs(self, chunk: Chunk) -> Array:
-        return np.hstack([self.parameters + chunk.rows, np.tile(np.arange(self.parameters), (len(chunk.rows), 1))])
-
-    def _delta_rows(self, chunk: Chunk) -> tuple[Array, ...]:
-        products = chunk.rows.shape[1]
-        return np.nonzero(np.arange(products)[:, None] <= np.arange(products + self.parameters))
 
     def _move_to(self, u: Array) -> Array:
         if self._at is None or not np.array_equal(u, self._at):

@@ -57,13 +57,14 @@ class DemandSystem:
 
     def chunk_of(self, market: int) -> Chunk:
         """Return one market as a chunk of its own."""
-        number, place = self._places[market]
+        number, place = self.places[market]
         whole, only = self.chunks[number], slice(place, place + 1)
         nests = None if whole.nests is None else whole.nests[only]
         return Chunk(whole.markets[only], whole.rows[only], whole.x[only], nests, self.tastes, self.draws)
 
     @cached_property
-    def _places(self) -> dict[int, tuple[int, int]]:
+    def places(self) -> dict[int, tuple[int, int]]:
+        """For each market, the number of its chunk and its position there."""
         return {t: (number, place) for number, chunk in enumerate(self.chunks) for place, t in enumerate(chunk.markets)}
 
     def map(self, function: Callable[..., T], *per_chunk: Iterable[Any]) -> list[T]:
