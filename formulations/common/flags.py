@@ -40,7 +40,7 @@ def estimate_notes(model: Model, beta: Array, theta: Array) -> list[str]:
     if (at_zero := ParameterSpace(model).zero_sigmas(theta)).any():
         notes.append(f"Estimated at zero: {listing(np.array(model.theta.names)[at_zero], 12)}. {consequence}")
     if model.nest_of is not None:
-        notes += _rho_notes(model, theta[-1], bool(at_bound[-1]))
+        notes += _rho_notes(model, theta)
     if model.arguments["endogenous"] is None and not model.endogenous_terms and len(model.instruments) > len(beta):
         notes.append(
             "No regressor is treated as endogenous, though there are excluded instruments. If one is a price, name "
@@ -67,16 +67,18 @@ def cluster_notes(model: Model, covariance: Array) -> list[str]:
     return notes
 
 
-def _rho_notes(model: Model, rho: float, at_bound: bool) -> list[str]:
-    has_default_bounds = (model.theta.lower[-1], model.theta.upper[-1]) == (RHO.lower[0], RHO.upper[0])
-    if at_bound and has_default_bounds and model.demand.is_closed_form:
+def _rho_notes(model: Model, theta: Array) -> list[str]:
+    part = model.tastes.rho_slice
+    (rho,) = theta[part]
+    has_default_bounds = (model.theta.lower[part] == RHO.lower) & (model.theta.upper[part] == RHO.upper)
+    if np.any(model.theta.at_bound(theta)[part] & has_default_bounds) and model.demand.is_closed_form:
         return ["For the estimate of rho without bounds, fit MPEC with Model(bounds={'rho': (None, None)})."]
     if rho < 0 or rho >= 1:
         return [
             f"rho is {rho:.3g}, outside [0, 1), so the model is not one of consumers who maximise utility, and its "
             "elasticities, costs and surplus cannot be trusted. Reconsider the nests or the instruments."
         ]
-    if model.theta.free[-1] and len(model.tastes.demographics) and nest_shares_are_absorbed(model):
+    if model.theta.free[part].any() and len(model.tastes.demographics) and nest_shares_are_absorbed(model):
         return [
             "The fixed effects absorb the total share of every nest, so the market shares cannot tell rho from the "
             "scale of the other coefficients. Its estimate rests on the consumer data, or on what is held fixed."

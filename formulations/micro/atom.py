@@ -10,7 +10,7 @@ from mpecdemand.algebra.atom import Atom, Pattern
 from mpecdemand.demand.arrow import ArrowHessian
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.share_atoms import LogShares
-from mpecdemand.demand.symbolic import nested_odds, symbolic_coefficients
+from mpecdemand.demand.symbolic import symbolic_coefficients, symbolic_odds
 from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.runtime.arrays import Array
@@ -71,7 +71,7 @@ class MicroSums(Atom):
             E *= point.P
             return point.chunk.markets, *self._arrow.split(point.curvature(E))
 
-        # A market can appear in several blocks, so its entries are added up.
+        # A block is a whole chunk or one market of it, and a market can be in several blocks.
         in_delta = self._arrow.zeros()
         in_theta = np.zeros((self.parameters, self.parameters))
         for markets, block_in_delta, block_in_theta in self._map(u, block):
@@ -90,8 +90,7 @@ class MicroSums(Atom):
                 first, count = chunk.draws.starts[market], int(chunk.draws.counts[market])
                 coefficients = symbolic_coefficients(self.system, theta, chunk.draws.values[first : first + count])
                 utility = ca.repmat(delta[rows.tolist()], 1, count) + ca.mtimes(chunk.x[place, :-1], coefficients)
-                nests = chunk.nests
-                odds = ca.exp(utility) if nests is None else nested_odds(utility, nests[place, :-1], theta[-1])
+                odds = symbolic_odds(self.system, theta, utility, rows)
                 P = ca.vertcat(odds, ca.SX.ones(1, count)) / ca.repmat(1 + ca.sum1(odds), len(rows) + 1, 1)
                 total += ca.sum2(ca.mtimes(x[place], P) * z[place, :, :count])
         return total / self._units

@@ -9,7 +9,7 @@ from mpecdemand.runtime.arrays import Array
 
 
 class LogitSums(Logit):
-    """A chunk of markets at one (theta, delta). Derivatives are in (delta, theta), in that order."""
+    """The logit's choices, with the derivatives that micro moments need."""
 
     def gradient(self, E: Array) -> Array:
         """Return the gradient of the sum of c P, (M, J + parameters), given E = c P."""
@@ -39,7 +39,7 @@ class LogitSums(Logit):
 
 
 class NestedSums(NestedLogit, LogitSums):
-    """The same under nests, where rho comes last."""
+    """The nested logit's choices, with the derivatives that micro moments need."""
 
     def gradient(self, E: Array) -> Array:
         """Return the gradient of the sum of c P, (M, J + parameters), given E = c P."""

@@ -6,11 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Term
 
 from mpecdemand.data.ids import match_ids
 from mpecdemand.data.people import Agents
-from mpecdemand.data.terms import ONE, Terms, build_terms, parse, sources_of
+from mpecdemand.data.terms import ONE, Terms, build_terms, parse, split_term
 from mpecdemand.errors import InputError, listing, suggestion
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
@@ -118,8 +118,7 @@ def input_agents(model: Model) -> Agents:
 
 def _of_interactions(model: Model) -> Columns:
     tastes = model.tastes
-    demographic = tastes.variable_of - tastes.dimensions
-    own = np.flatnonzero((demographic >= 0) & (demographic < len(tastes.demographics)))
+    demographic, own = tastes.variable_of - tastes.dimensions, np.flatnonzero(tastes.is_pi)
     moments = tuple(MicroMoment(tastes.names[p].removeprefix("pi[").removesuffix("]")) for p in own)
     x = np.pad(tastes.characteristics.values[:, tastes.characteristic_of[own]], [(0, 1), (0, 0)])
     z = tuple(tastes.demographics.select(np.arange(len(tastes.demographics)) == demographic[p]) for p in own)
@@ -129,7 +128,8 @@ def _of_interactions(model: Model) -> Columns:
 
 
 def _read(model: Model, moment: MicroMoment) -> tuple[Array, Array, Terms, Terms, Array]:
-    of_product, of_person = _halves(model, _single_term(moment.term, "term"), moment)
+    products, agents = model.data.products, input_agents(model).table
+    of_product, of_person = split_term(_single_term(moment.term, "term"), products, agents, moment.label)
     if of_person == ONE and moment.group is None:
         raise InputError(
             f"{moment.label} involves no demographic, so the market shares already decide it. Multiply it by a column "
@@ -159,28 +159,6 @@ def _single_term(formula: Any, argument: str) -> Term:
     if len(terms) != 1:
         raise InputError(f"A micro moment's `{argument}` must be one term, such as 'prices:income', not {formula!r}.")
     return terms[0]
-
-
-def _halves(model: Model, term: Term, moment: MicroMoment) -> tuple[Term, Term]:
-    """Separate a term's characteristics from its demographics."""
-    products, agents = model.data.products, input_agents(model).table
-    halves: tuple[list[Factor], list[Factor]] = ([], [])
-    for factor in term.factors:
-        names = sources_of(Term([factor]), products) | sources_of(Term([factor]), agents)
-        for name in names.difference(products.columns, agents.columns):
-            raise InputError(
-                f"'{name}' in {moment.label} is not a column of the agents or products. "
-                f"{suggestion(name, [*agents.columns, *products.columns])}"
-            )
-        personal = bool(names.intersection(agents.columns))
-        if personal and names.intersection(products.columns):
-            raise InputError(
-                f"'{factor}' in {moment.label} reads both the products and the agents. Write it as a product, as in "
-                "prices:I(1/income), of columns that only one table has."
-            )
-        halves[personal].append(factor)
-    of_product, of_person = (Term(half) if half else ONE for half in halves)
-    return of_product, of_person
 
 
 def _column(model: Model, term: Term, role: str, moment: MicroMoment) -> Terms:

@@ -61,8 +61,7 @@ def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, bend: A
     V, P = point.V[:, :-1], point.P[:, :-1]
     if isinstance(point, Probit):
         return margins * (V * (1 - P) / point.tau * (bend - point.delta[..., None] * alpha**2)).sum(2, keepdims=True)
-    rho = point.rho if isinstance(point, NestedLogit) else 0.0
-    tau, own = 1 - rho, diagonal(margins, P.shape[1])[..., None]
+    rho, tau, own = point.rho, point.tau, diagonal(margins, P.shape[1])[..., None]
     a, in_all = alpha / tau, margins @ P
 
     def both_ways(factor: Array, probabilities: Array) -> Array:

@@ -33,7 +33,7 @@ def price_coefficients(model: Model) -> Array:
     """Mark the parameters of the price's mean coefficient: its linear terms, its pi and a lognormal's location."""
     tastes, price, of_theta = model.tastes, model.data.names.price, np.zeros(len(model.theta), bool)
     on_price = tastes.characteristics.using(price)[tastes.characteristic_of]
-    of_theta[: len(tastes)] = on_price & (tastes.variable_of >= tastes.dimensions)
+    of_theta[tastes.taste_slice] = on_price & (tastes.variable_of >= tastes.dimensions)
     return np.append(model.linear.using(price), of_theta)
 
 
@@ -44,9 +44,10 @@ def normal_interval(demand: FittedDemand, covariance: Array) -> dict[str, float]
     # A sigma at zero is taken as known, as in the other standard errors. The price's own coefficient cannot be.
     if (moving & price_coefficients(model) & np.isnan(variances)).any():
         return {}
-    has_rho = model.nest_of is not None and bool(moving[-1])
-    # The elasticity grows as 1 / (1 - rho), so an upper bound that holds rho decides it.
-    if has_rho and np.isnan(variances[-1]) and model.theta.upper[-1] - demand.theta[-1] < 1e-3:
+    is_rho, values = np.zeros(len(moving), bool), np.append(demand.beta, demand.theta)
+    is_rho[len(demand.beta) :][model.tastes.rho_slice] = True
+    # The elasticity grows as 1 / (1 - rho), so with rho at its upper bound it reflects the bound and not the data.
+    if (moving & is_rho & np.isnan(variances) & (model.parameters.upper - values < 1e-3)).any():
         return {}
     if not (moving := moving & ~np.isnan(variances)).any():
         return {}
@@ -57,9 +58,9 @@ def normal_interval(demand: FittedDemand, covariance: Array) -> dict[str, float]
     if not (variance := float(with_parameters @ gradient)) >= 0:
         return {}
     below, above = -Z * np.sqrt(variance), Z * np.sqrt(variance)
-    if has_rho and moving[-1]:
-        tau = 1 - demand.theta[-1]
-        below, above = _fieller(variance, with_parameters[-1] / tau, variances[-1] / tau**2)
+    if (moving & is_rho).any():
+        tau, with_rho = 1 - values[is_rho].item(), with_parameters[is_rho[moving]].item()
+        below, above = _fieller(variance, with_rho / tau, variances[is_rho].item() / tau**2)
     estimate = mean_elasticity(demand)
     return {"std_error": float(np.sqrt(variance)), "lower": float(estimate + below), "upper": float(estimate + above)}
 

@@ -142,7 +142,7 @@ def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active
         point = demand.point(chunk)
         alpha = marginal_utility(point)
         residual = 1 + ((ownership.matrix(chunk.rows) * flows(point, alpha)) @ margins[chunk.rows, None])[..., 0]
-        return np.stack([residual, (point.V[:, :-1] * alpha / getattr(point, "tau", 1)).sum(axis=2)], axis=2)
+        return np.stack([residual, (point.V[:, :-1] * alpha / point.tau).sum(axis=2)], axis=2)
 
     system = demand.model.demand
     residual, slope = system.by_row(system.map(evaluate)).T

@@ -1,4 +1,4 @@
-"""The binary probit, behind the interface of the logit's choices."""
+"""The binary probit, with the interface of `Logit`."""
 
 import numpy as np
 from scipy.special import log_ndtr

@@ -198,13 +198,11 @@ class Data:
 
     def subset(self, keep: Array) -> "Data":
         """Return the marked rows. Markets left without rows go, with their agents and consumers."""
-        part = copy.copy(self)
-        for cached in ("product_counts", "row_labels"):
-            vars(part).pop(cached, None)
         kept_markets = self.market_totals(keep) > 0
         renumber = np.cumsum(kept_markets) - 1
-        part.products, part.markets = self.products[keep], self.markets[kept_markets]
-        part.market_of = renumber[self.market_of[keep]]
+        part = self._replace(
+            products=self.products[keep], markets=self.markets[kept_markets], market_of=renumber[self.market_of[keep]]
+        )
         shares, sizes = self.sales.shares, self.sales.sizes
         if shares is not None:
             outside = shares.outside + self.market_totals(shares.inside * ~keep)
@@ -231,9 +229,7 @@ class Data:
         renamed = respellings(self.products.columns, ours, "products")
         if not renamed and not any(changes.values()):
             return self
-        data = copy.copy(self)
-        vars(data).pop("row_labels", None)
-        data.products = self.products.rename(columns=renamed)
+        data = self._replace(products=self.products.rename(columns=renamed))
         parts: dict[str, Any] = {part: renamed.get(name, name) for part, name in vars(self.names).items()}
         parts["market"] = tuple(renamed.get(name, name) for name in self.names.market)
         data.names = ColumnNames(**parts)
@@ -241,6 +237,15 @@ class Data:
         for role, part in people.items():
             setattr(data, role, replace(part, table=part.table.rename(columns=changes[role] | markets)))
         return data
+
+    def _replace(self, **changes: Any) -> "Data":
+        """Return a copy with these attributes replaced. Nothing is checked again."""
+        assert changes.keys() <= vars(self).keys()
+        other = copy.copy(self)
+        vars(other).update(changes)
+        for cached in ("product_counts", "row_labels"):
+            vars(other).pop(cached, None)
+        return other
 
     def _rounded_size(self) -> str | int:
         size = self.names.size

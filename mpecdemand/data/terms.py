@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term, Token
 
 from mpecdemand.data.columns import column, numbers, rows
 from mpecdemand.data.formulas import Expression
-from mpecdemand.errors import InputError, require_type
+from mpecdemand.errors import InputError, require_type, suggestion
 from mpecdemand.runtime.arrays import Array
 
 INTERCEPT = "Intercept"
@@ -130,6 +130,30 @@ def sources_of(term: Term, table: pd.DataFrame | None = None) -> frozenset[str]:
         elif factor.eval_method is Factor.EvalMethod.PYTHON:
             names |= Expression(factor.expr).sources([] if table is None else table.columns)
     return frozenset(names)
+
+
+def split_term(term: Term, products: pd.DataFrame, agents: pd.DataFrame, where: str) -> tuple[Term, Term]:
+    """Separate a term's product characteristics from its demographics. A part with no factors is the constant."""
+    of_product: list[Factor] = []
+    of_person: list[Factor] = []
+    for factor in term.factors:
+        names = sources_of(Term([factor]), products) | sources_of(Term([factor]), agents)
+        for name in sorted(names):
+            if name in products.columns and name in agents.columns:
+                raise InputError(f"'{name}' in {where} is a column of both products and agents. Rename one.")
+            if name not in products.columns and name not in agents.columns:
+                hint = suggestion(name, [*agents.columns, *products.columns])
+                raise InputError(f"'{name}' in {where} is not a column of the agents or products. {hint}")
+        if names.isdisjoint(agents.columns):
+            of_product.append(factor)
+        elif names.isdisjoint(products.columns):
+            of_person.append(factor)
+        else:
+            raise InputError(
+                f"'{factor}' in {where} reads both the products and the agents. Write it as one factor from each, as "
+                "in prices:I(1/income)."
+            )
+    return Term(of_product) if of_product else ONE, Term(of_person) if of_person else ONE
 
 
 def build_terms(terms: Sequence[Term], table: pd.DataFrame, role: str = "products", contrasts: bool = False) -> Terms:

@@ -32,21 +32,21 @@ class NodeTastes:
 
     def __init__(self, tastes: Tastes, theta: Array, nodes: Array, weights: Array) -> None:
         self.weights, self.own = weights, tastes.characteristic_of
-        demographic = tastes.variable_of - tastes.dimensions
-        self.observed = (demographic >= 0) & (demographic < len(tastes.demographics))
-        self.demographic_of, self.pi = demographic[self.observed], theta[: len(tastes)][self.observed]
+        self.is_pi = tastes.is_pi
+        self.demographic_of = tastes.variable_of[self.is_pi] - tastes.dimensions
+        self.pi = theta[tastes.taste_slice][self.is_pi]
         values = np.column_stack([nodes, np.zeros((len(nodes), len(tastes.demographics))), np.ones(len(nodes))])
         self.variables = values.T[tastes.variable_of]
         self.coefficients, self.slopes = tastes.coefficients(theta, self.variables)
         self.is_lognormal = tastes.signs[self.own] != 0
-        self.on_nodes, self.on_demographics = np.flatnonzero(~self.observed), np.flatnonzero(self.observed)
+        self.on_nodes, self.on_demographics = np.flatnonzero(~self.is_pi), np.flatnonzero(self.is_pi)
         self.node_own, self.demographic_own = self.own[self.on_nodes], self.own[self.on_demographics]
         self.node_slopes = self.slopes[self.on_nodes]
 
     @property
     def factorises(self) -> bool:
         """Whether no demographic enters a lognormal coefficient."""
-        return not np.any(self.observed & self.is_lognormal)
+        return not np.any(self.is_pi & self.is_lognormal)
 
 
 class Factorised:

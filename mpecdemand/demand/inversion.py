@@ -64,7 +64,8 @@ def _first_guess(chunk: Chunk, theta: Array, log_odds: Array) -> Array:
     guess = log_odds - (chunk.x[:, :-1] @ average)[..., 0]
     if chunk.nests is not None:
         same_nest = chunk.nests[:, :-1, None] == chunk.nests[:, None, :-1]
-        guess -= theta[-1] * (log_odds - np.logaddexp.reduce(np.where(same_nest, log_odds[:, None], -np.inf), axis=2))
+        (rho,) = theta[chunk.tastes.rho_slice]
+        guess -= rho * (log_odds - np.logaddexp.reduce(np.where(same_nest, log_odds[:, None], -np.inf), axis=2))
     return guess
 
 

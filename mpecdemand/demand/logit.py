@@ -18,7 +18,20 @@ SAFE_UTILITY = 100.0
 
 
 class Logit:
-    """A chunk of markets at one (theta, delta). Derivatives are in (delta, theta), in that order."""
+    """The choices in a chunk of markets at one (theta, delta). Derivatives are in (delta, theta), in that order.
+
+    This is also the base class of the other models of choice, and its public members are the interface that atoms
+    and counterfactuals use. A subclass overrides `_probabilities`, `_log_probabilities`, and the derivatives.
+
+    Attributes:
+        P, V: (M, J + 1, R), as defined above.
+        log_shares: (M, J + 1).
+        coefficients: (M, K, R), each draw's departure from the mean coefficients.
+        slopes: (M, taste parameters, R), the derivative in each parameter of the coefficient that it enters.
+        rho: The nesting parameter.
+    """
+
+    rho: float = 0.0
 
     def __init__(self, chunk: Chunk, theta: Array, delta: Array) -> None:
         self.chunk, self.theta, self.delta = chunk, theta, delta
@@ -31,6 +44,11 @@ class Logit:
             self.V /= shares[..., None]
         else:
             self.log_shares, self.V = self._shares_in_logs()
+
+    @property
+    def tau(self) -> float | Array:
+        """The scale of the errors within a nest."""
+        return 1 - self.rho
 
     def utilities(self) -> Array:
         """Return delta + mu, (M, J + 1, R), as a single product."""

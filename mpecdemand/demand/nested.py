@@ -14,11 +14,11 @@ from mpecdemand.runtime.arrays import Array
 
 
 class NestedLogit(Logit):
-    """A chunk of markets at one (theta, delta). Derivatives are in (delta, theta), in that order."""
+    """The choices in a chunk of markets whose products are nested."""
 
     def __init__(self, chunk: Chunk, theta: Array, delta: Array) -> None:
         assert chunk.nests is not None
-        self.rho, self.tau = theta[-1], 1 - theta[-1]
+        (self.rho,) = theta[chunk.tastes.rho_slice]
         self.same_nest = chunk.nests[:, :, None] == chunk.nests[:, None, :]
         opens_nest = (np.diff(chunk.nests, axis=1, prepend=-2) != 0).ravel()
         self._nest_starts, self._nest_of = np.flatnonzero(opens_nest), np.cumsum(opens_nest) - 1

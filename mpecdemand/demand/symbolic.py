@@ -15,7 +15,7 @@ def symbolic_log_shares(system: DemandSystem, theta: ca.SX, delta: ca.SX) -> tup
         people, weights = draws.values[first : first + count], draws.weights[first : first + count]
         mu = ca.mtimes(tastes.characteristics.values[rows], symbolic_coefficients(system, theta, people))
         utility = ca.repmat(delta[rows.tolist()], 1, int(count)) + mu
-        odds = ca.exp(utility) if system.nest_of is None else nested_odds(utility, system.nest_of[rows], theta[-1])
+        odds = symbolic_odds(system, theta, utility, rows)
         no_purchase = 1 / (1 + ca.sum1(odds))
         inside[rows.tolist()] = ca.log(ca.mtimes(odds, no_purchase.T * weights))
         outside[market] = ca.log(ca.dot(no_purchase.T, weights) + round(1 - weights.sum(), 13))
@@ -33,8 +33,11 @@ def symbolic_coefficients(system: DemandSystem, theta: ca.SX, people: np.ndarray
     return coefficients
 
 
-def nested_odds(utility: ca.SX, nests: np.ndarray, rho: ca.SX) -> ca.SX:
-    """Return each product's probability relative to the outside good's."""
+def symbolic_odds(system: DemandSystem, theta: ca.SX, utility: ca.SX, rows: np.ndarray) -> ca.SX:
+    """Return the probability of each of a market's rows, relative to the outside good's."""
+    if system.nest_of is None:
+        return ca.exp(utility)
+    nests, rho = system.nest_of[rows], theta[system.tastes.rho_slice]
     odds = ca.exp(utility / (1 - rho))
     for nest in np.unique(nests):
         members = np.flatnonzero(nests == nest).tolist()

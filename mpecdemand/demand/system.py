@@ -95,11 +95,16 @@ class DemandSystem:
         """Return log(s_j / s_0), the logit's mean utilities."""
         return np.log(shares.inside) - np.log(shares.outside)[self.market_of]
 
+    def market_nests(self) -> Array:
+        """Number the pairs of a market and a nest, and return each row's."""
+        assert self.nest_of is not None
+        return np.unique(self.market_of * (self.nest_of.max() + 1) + self.nest_of, return_inverse=True)[1]
+
     def closed_form_slopes(self, shares: Shares) -> Array:
         """Return the constant derivative of Berry's inverse in theta: minus the log share within the nest."""
         if self.nest_of is None:
             return np.empty((len(self.market_of), 0))
-        cell = np.unique(self.market_of * (self.nest_of.max() + 1) + self.nest_of, return_inverse=True)[1]
+        cell = self.market_nests()
         return -np.log(shares.inside / np.bincount(cell, shares.inside)[cell])[:, None]
 
     def slopes(self, theta: Array, delta: Array) -> Array:

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
 
 from mpecdemand.data import Data
 from mpecdemand.data.rank import require_full_rank
-from mpecdemand.data.terms import INTERCEPT, ONE, Terms, build_terms, parse, sources_of
+from mpecdemand.data.terms import INTERCEPT, ONE, Terms, build_terms, parse, split_term
 from mpecdemand.demand.parameters import Parameters
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.runtime.arrays import Array
@@ -33,6 +32,16 @@ class Tastes:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def taste_slice(self) -> slice:
+        """The part of theta that holds these parameters."""
+        return slice(0, len(self))
+
+    @property
+    def rho_slice(self) -> slice:
+        """The rest of theta, which holds the nesting parameter. It is empty in a model without nests."""
+        return slice(len(self), None)
+
     def subset(self, keep: Array) -> "Tastes":
         """Return the tastes for the marked product rows."""
         return replace(self, characteristics=self.characteristics.subset(keep))
@@ -43,7 +52,7 @@ class Tastes:
         `variables` is (..., parameters, draws): the consumer's variable that each parameter multiplies.
         """
         loadings = np.zeros((len(self.signs), len(self)))
-        loadings[self.characteristic_of, np.arange(len(self))] = theta[: len(self)]
+        loadings[self.characteristic_of, np.arange(len(self))] = theta[self.taste_slice]
         index = loadings @ variables
         if not self.signs.any():
             return index, variables
@@ -69,6 +78,11 @@ class Tastes:
         """Mark the diagonal of the Cholesky root of the coefficients' covariance."""
         return (self.variable_of == self.characteristic_of) & (self.variable_of < self.dimensions)
 
+    @property
+    def is_pi(self) -> Array:
+        """Mark the parameters that multiply a demographic."""
+        return (self.variable_of >= self.dimensions) & (self.variable_of < self.dimensions + len(self.demographics))
+
 
 def build_tastes(
     data: Data, random: str | None, interactions: str | None, correlated: bool | str, lognormal: str | None
@@ -77,15 +91,18 @@ def build_tastes(
     characteristics = build_terms(parse(random, "random", intercept=True), data.products)
     require_full_rank("`random` terms", characteristics.names, characteristics.values)
     dimensions = len(characteristics)
-    together = np.full(dimensions, correlated) if isinstance(correlated, bool) else None
-    together = _marked(characteristics, correlated, "correlated") if together is None else together
+    if isinstance(correlated, bool):
+        is_correlated = np.full(dimensions, correlated)
+    else:
+        is_correlated = _marked(characteristics, correlated, "correlated")
     characteristics, demographics, pairs = _interactions(data, interactions, characteristics)
     names = characteristics.names
+    # Each entry is a parameter's name, its characteristic, and the consumer's variable that it multiplies.
     entries = [
         (f"sigma[{names[k]}]" if k == node else f"sigma[{names[k]},{names[node]}]", k, node)
         for k in range(dimensions)
         for node in range(k + 1)
-        if k == node or (together[k] and together[node])
+        if k == node or (is_correlated[k] and is_correlated[node])
     ]
     for k, d in pairs:
         label = demographics.names[d] if names[k] == INTERCEPT else f"{names[k]}:{demographics.names[d]}"
@@ -97,8 +114,9 @@ def build_tastes(
     return Tastes(characteristics, demographics, dimensions, signs, labels, characteristic_of, variable_of)
 
 
-def _marked(characteristics: Terms, formula: bool | str | None, argument: str) -> Array:
-    wanted = [str(term) for term in parse(formula, argument)]  # type: ignore[arg-type]
+def _marked(characteristics: Terms, formula: str | None, argument: str) -> Array:
+    """Mark the characteristics that a formula names."""
+    wanted = [str(term) for term in parse(formula, argument)]
     for term in wanted:
         if term not in characteristics.terms:
             raise InputError(
@@ -117,12 +135,16 @@ def _lognormal_signs(data: Data, characteristics: Terms, lognormal: str | None) 
 
 
 def _interactions(data: Data, formula: str | None, random: Terms) -> tuple[Terms, Terms, list[tuple[int, int]]]:
+    """Return all the characteristics, the demographics, and each pi's (characteristic, demographic)."""
     terms = [term for term in parse(formula, "interactions") if term != ONE]
     if not terms:
         return random, build_terms([], pd.DataFrame() if data.agents is None else data.agents.table), []
     if data.agents is None:
         raise InputError("`interactions` needs the distribution of demographics. Pass Data(..., agents=...).")
-    halves = [_split(term, data.products, data.agents.table) for term in terms]
+    halves = [split_term(term, data.products, data.agents.table, "`interactions`") for term in terms]
+    for term, (_, person_part) in zip(terms, halves, strict=True):
+        if person_part == ONE:
+            raise InputError(f"The interaction '{term}' has no demographic. Multiply it by a column of the agents.")
     demographics = build_terms(list(dict.fromkeys(d for _, d in halves)), data.agents.table, "agents", contrasts=True)
     characteristics, pairs = random, []
     for product_part, person_part in halves:
@@ -134,31 +156,13 @@ def _interactions(data: Data, formula: str | None, random: Terms) -> tuple[Terms
             for d, of_person in enumerate(demographics.terms)
             if (of_product, of_person) == (str(product_part), str(person_part))
         ]
-    for own, kind, table in ((0, "interacted characteristics", characteristics), (1, "demographics", demographics)):
-        for partner in {pair[1 - own] for pair in pairs}:
-            used = [pair[own] for pair in pairs if pair[1 - own] == partner]
-            require_full_rank(kind, [table.names[i] for i in used], table.values[:, used])
+    _require_independent("interacted characteristics", characteristics, pairs)
+    _require_independent("demographics", demographics, [(d, k) for k, d in pairs])
     return characteristics, demographics, pairs
 
 
-def _split(term: Term, products: pd.DataFrame, agents: pd.DataFrame) -> tuple[Term, Term]:
-    """Separate a term's product characteristics from its demographics."""
-    of_product: list[Factor] = []
-    of_person: list[Factor] = []
-    for factor in term.factors:
-        names = sources_of(Term([factor]), products) | sources_of(Term([factor]), agents)
-        for name in names:
-            if name in products.columns and name in agents.columns:
-                raise InputError(f"'{name}' in `interactions` is a column of both products and agents. Rename one.")
-            if name not in products.columns and name not in agents.columns:
-                known = [*agents.columns, *products.columns]
-                raise InputError(
-                    f"'{name}' in `interactions` is not a column of the agents or products. {suggestion(name, known)}"
-                )
-        personal = {name in agents.columns for name in names}
-        if len(personal) > 1:
-            raise InputError(f"'{factor}' mixes products and agents. Write it as a product, as in prices:I(1/income).")
-        (of_person if True in personal else of_product).append(factor)
-    if not of_person:
-        raise InputError(f"The interaction '{term}' has no demographic. Multiply it by a column of the agents.")
-    return Term(of_product) if of_product else ONE, Term(of_person)
+def _require_independent(kind: str, terms: Terms, pairs: list[tuple[int, int]]) -> None:
+    """Refuse terms that are collinear and interact with the same partner. `pairs` holds (term, partner)."""
+    for partner in {partner for _, partner in pairs}:
+        used = [term for term, other in pairs if other == partner]
+        require_full_rank(kind, [terms.names[i] for i in used], terms.values[:, used])

@@ -16,7 +16,7 @@ def require_identified_theta(model: Model) -> None:
     """Refuse a free theta whose whole effect on xi can be undone by the fixed effects and the other parameters."""
     if not (free := model.theta.free).any():
         return
-    if model.nest_of is not None and free[-1] and not _scale_is_fixed(model) and nest_shares_are_absorbed(model):
+    if free[model.tastes.rho_slice].any() and not _scale_is_fixed(model) and nest_shares_are_absorbed(model):
         raise InputError(
             "rho cannot be estimated, because the fixed effects or regressors absorb the total share of every nest in "
             "every market, as market effects do when there is one nest. The shares within nests show only the other "
@@ -48,8 +48,7 @@ def require_identified_theta(model: Model) -> None:
 
 def nest_shares_are_absorbed(model: Model) -> bool:
     """Say whether the effects and the regressors can fit anything that is constant within a nest in a market."""
-    assert model.nest_of is not None
-    cell = np.unique(model.data.market_of * (model.nest_of.max() + 1) + model.nest_of, return_inverse=True)[1]
+    cell = model.demand.market_nests()
     arbitrary = np.random.default_rng(SEED).normal(size=cell.max() + 1)[cell]
     within, X = model.effects.absorb(arbitrary), _regressors(model)
     return bool(np.linalg.norm(within - X @ np.linalg.lstsq(X, within)[0]) < TOLERANCE * np.linalg.norm(arbitrary))
@@ -74,11 +73,12 @@ def _typical_slopes(model: Model) -> Array:
         # Only the shares within nests count, so these need not sum to one.
         return model.demand.closed_form_slopes(Shares(np.exp(delta), np.ones(len(data.markets))))
     usual = tastes.parameters()
-    theta = usual.start + usual.scale * generator.uniform(0.2, 0.4, len(usual))
+    arbitrary = usual.start + usual.scale * generator.uniform(0.2, 0.4, len(usual))
     # A characteristic far from zero, such as a year, would otherwise leave the outside good with no buyers.
     x = tastes.characteristics.values
     shrink = np.where((tastes.signs == 0) & (np.ptp(x, axis=0) > 0), x.std(axis=0) / np.sqrt((x**2).mean(axis=0)), 1)
-    theta = np.append(theta * shrink[tastes.characteristic_of], [] if model.nest_of is None else [0.5])
+    theta = np.empty(len(model.theta))
+    theta[tastes.taste_slice], theta[tastes.rho_slice] = arbitrary * shrink[tastes.characteristic_of], 0.5
     theta = np.where(model.theta.free, theta, model.theta.start)
     with np.errstate(all="ignore"):
         return model.demand.slopes(theta, delta)

@@ -147,9 +147,7 @@ class Model:
     def starting_at(self, start: Mapping[str, float] | None) -> "Model":
         """Return this model with other starting values, by name."""
         values = named_values("start", start, self.parameters.names)
-        moved = copy.copy(self)
-        moved.beta, moved.theta = self.beta.starting_at(values), self.theta.starting_at(values)
-        return moved
+        return self._replace(beta=self.beta.starting_at(values), theta=self.theta.starting_at(values))
 
     def starting_at_theta(self, theta: Array) -> "Model":
         """Return this model with another start for the whole of theta."""
@@ -157,29 +155,38 @@ class Model:
 
     def holding(self, values: Mapping[str, float]) -> "Model":
         """Return this model with the named parameters fixed at these values, whatever their bounds were."""
-        bounds, held = named_bounds(values, None, self.parameters.names), copy.copy(self)
-        held.beta, held.theta = self.beta.bounded(bounds), self.theta.bounded(bounds)
-        return held
+        bounds = named_bounds(values, None, self.parameters.names)
+        return self._replace(beta=self.beta.bounded(bounds), theta=self.theta.bounded(bounds))
 
     def with_instrument(self, name: str, values: Array) -> "Model":
         """Return this model with one more excluded instrument, which need not be a column of the table."""
-        other = copy.copy(self)
-        vars(other).pop("instrument_basis", None)
-        other.instruments = self.instruments.joined(Terms((name,), values[:, None], (name,), (frozenset(),), ()))
-        other._prepare()
-        return other
+        added = Terms((name,), values[:, None], (name,), (frozenset(),), ())
+        return self._replace(instruments=self.instruments.joined(added))
 
     def subset(self, keep: Array) -> "Model":
         """Return this model on the marked rows, as if the others had not been offered."""
-        part = copy.copy(self)
-        vars(part).pop("instrument_basis", None)
-        part.data, part.input_rows = self.data.subset(keep), self.input_rows[keep]
-        part.effects, part.tastes = self.effects.subset(keep), self.tastes.subset(keep)
-        part.linear, part.instruments = self.linear.subset(keep), self.instruments.subset(keep)
-        part.draws = self.draws.subset(self.data.market_totals(keep) > 0)
-        part.nest_of = None if self.nest_of is None else self.nest_of[keep]
-        part._prepare()
-        return part
+        return self._replace(
+            data=self.data.subset(keep),
+            input_rows=self.input_rows[keep],
+            effects=self.effects.subset(keep),
+            tastes=self.tastes.subset(keep),
+            linear=self.linear.subset(keep),
+            instruments=self.instruments.subset(keep),
+            draws=self.draws.subset(self.data.market_totals(keep) > 0),
+            nest_of=None if self.nest_of is None else self.nest_of[keep],
+        )
+
+    def _replace(self, **changes: Any) -> "Model":
+        """Return a copy with these attributes replaced, and recompute what depends on them."""
+        assert changes.keys() <= vars(self).keys()
+        other = copy.copy(self)
+        vars(other).update(changes)
+        if changes.keys() & {"effects", "linear", "instruments"}:
+            vars(other).pop("instrument_basis", None)
+            other._prepare()
+        elif changes.keys() & {"tastes", "draws", "nest_of"}:
+            other.demand = DemandSystem(other.data.market_of, other.tastes, other.draws, other.nest_of)
+        return other
 
     def _all_instruments(self, formula: str | None) -> Terms:
         """Return the exogenous regressors, then the excluded instruments."""
@@ -217,8 +224,7 @@ class Model:
             raise InputError("The regressor 'rho' has the name of the nesting parameter. Rename the column.")
         limits = named_bounds(fixed, bounds, (beta + theta).names)
         self.beta, self.theta = beta.bounded(limits), theta.bounded(limits)
-        if self.nest_of is not None:
-            _check_rho(self.theta.lower[-1], self.theta.upper[-1], has_tastes=bool(len(self.tastes)))
+        _check_rho(self.theta, self.tastes)
         held = {name for name, (low, high) in limits.items() if low == high}
         for name in np.array(self.tastes.characteristics.names)[self.tastes.signs != 0]:
             if name in beta.names and not {name, f"mu[{name}]"} & held:
@@ -228,9 +234,10 @@ class Model:
                 )
 
 
-def _check_rho(lower: float, upper: float, has_tastes: bool) -> None:
+def _check_rho(theta: Parameters, tastes: Tastes) -> None:
     """The shares are not defined at a rho of one. Only Berry's closed-form inverse lets a solver pass it."""
-    if lower == upper == 1 or (has_tastes and upper >= 1):
+    lower, upper = theta.lower[tastes.rho_slice], theta.upper[tastes.rho_slice]
+    if np.any((lower == 1) & (upper == 1)) or (len(tastes) and np.any(upper >= 1)):
         raise InputError("The nested logit needs rho below 1. Give it a value or an upper bound such as 0.99.")
 
 

@@ -1,6 +1,5 @@
 """The same model under other draws, and under a clearly finer integration rule."""
 
-import copy
 import itertools
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,6 @@ import pandas as pd
 from mpecdemand.data.people import Agents
 from mpecdemand.demand.draws import Draws, build_draws, can_cross, paired
 from mpecdemand.demand.integration import Integration, Quadrature, Sampling, Sobol, default_rule
-from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
 from mpecdemand.model.nodes import numbered_columns
@@ -47,9 +45,7 @@ def draws_by(model: Model, rule: Integration | None) -> Draws:
 
 def with_draws(model: Model, draws: Draws) -> Model:
     """Return the model with its shares integrated over other draws."""
-    other = copy.copy(model)
-    other.draws, other.demand = draws, DemandSystem(model.data.market_of, model.tastes, draws, model.nest_of)
-    return other
+    return model._replace(draws=draws)
 
 
 def finer_rule(rule: Integration, dimensions: int) -> Integration:
@@ -72,7 +68,7 @@ def refined(model: Model, traits: Array | None = None) -> Refined:
             if ((draws := draws_by(model, rule)).counts <= model.draws.counts).any():
                 # The agents are too many to cross with the rule, and are paired with draws.
                 draws = draws_by(model, rule := Sobol(4 * int(model.draws.counts.max())))
-            return Refined(_self_contained(model, model.data.agents, _demographics(model), draws), str(rule), remedy)
+            return Refined(_redeclared(model, model.data.agents, _demographics(model), draws), str(rule), remedy)
         except InputError:
             raise InputError("a finer rule would be too large") from None
     if model.data.importance_weights:
@@ -86,12 +82,12 @@ def refined(model: Model, traits: Array | None = None) -> Refined:
     has_merged = len(agents.weights) < model.draws.counts.sum()
     if has_merged and isinstance(rule, Quadrature) and can_cross(agents, rule, dimensions):
         draws = build_draws(len(model.data.markets), dimensions, rule, agents, demographics)
-        return Refined(_self_contained(model, agents, demographics, draws), str(rule), remedy)
+        return Refined(_redeclared(model, agents, demographics, draws), str(rule), remedy)
     # Each market has its own draws, or their common error would not average out as that of the agents' nodes does.
     count = max(FEWEST_FINER_DRAWS, 4 * most)
     draws = paired(dimensions, Kronecker(count), agents, demographics, shared=False)
     remedy = f"Give the agents more nodes, or remove their node columns and pass integration=Sobol({max(1024, count)})."
-    return Refined(_self_contained(model, agents, demographics, draws), f"{count:,} quasi-random draws", remedy)
+    return Refined(_redeclared(model, agents, demographics, draws), f"{count:,} quasi-random draws", remedy)
 
 
 def has_normal_nodes(model: Model) -> bool:
@@ -123,12 +119,16 @@ def _merged_agents(model: Model, traits: Array | None) -> tuple[Agents, Array]:
     return Agents(table, agents.market_of[first], np.bincount(kind_of, agents.weights)), demographics[first]
 
 
-def _self_contained(model: Model, agents: Agents | None, demographics: Array, draws: Draws) -> Model:
+def _redeclared(model: Model, agents: Agents | None, demographics: Array, draws: Draws) -> Model:
     """Return the model as if it had been declared on the rows that it uses, with these agents and draws."""
-    other, dimensions = copy.copy(model), model.tastes.dimensions
-    other.data = other.input_data = copy.copy(model.data)
-    other.data.agents, other.input_rows = agents, np.arange(len(model.data))
-    other.integration = finer_rule(model.integration or default_rule(dimensions), dimensions)
-    other.arguments = model.arguments | {"integration": other.integration, "nodes": None}
-    other.tastes = replace(model.tastes, demographics=replace(model.tastes.demographics, values=demographics))
-    return with_draws(other, draws)
+    data, tastes = model.data._replace(agents=agents), model.tastes
+    rule = finer_rule(model.integration or default_rule(tastes.dimensions), tastes.dimensions)
+    return model._replace(
+        data=data,
+        input_data=data,
+        input_rows=np.arange(len(data)),
+        integration=rule,
+        arguments=model.arguments | {"integration": rule, "nodes": None},
+        tastes=replace(tastes, demographics=replace(tastes.demographics, values=demographics)),
+        draws=draws,
+    )

@@ -1,6 +1,5 @@
 """Chamberlain's (1987) optimal instruments, approximated at xi = 0 as in Berry, Levinsohn and Pakes (1999)."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,6 @@ import pandas as pd
 from mpecdemand.counterfactuals.rows import row_numbers
 from mpecdemand.data.columns import numbers
 from mpecdemand.data.terms import Terms
-from mpecdemand.demand.system import DemandSystem
 from mpecdemand.errors import InputError, SolveError, listing, suggestion
 from mpecdemand.instruments.builders import column_names, least_squares_prediction
 from mpecdemand.model.model import Model
@@ -39,18 +37,16 @@ def optimal_instruments(result: Result, *, expected: Mapping[str, Any] | None = 
     delta = result.products.delta.to_numpy()[model.input_rows]
     delta = delta - model.xi(delta, beta) + (linear - model.linear.values) @ beta
     tastes = replace(model.tastes, characteristics=replace(model.tastes.characteristics, values=characteristics))
-    demand = DemandSystem(model.data.market_of, tastes, model.draws, model.nest_of)
-    slopes = demand.slopes(theta, delta)
+    slopes = model._replace(tastes=tastes).demand.slopes(theta, delta)
     if not np.isfinite(slopes).all():
         raise SolveError("The shares at xi = 0 cannot be inverted. Check the estimates and the expected values.")
 
     wanted = model.parameters.free & np.append(model.endogenous, np.ones(len(theta), bool))
     names = column_names([f"optimal_{name}" for name in np.array(model.parameters.names)[wanted]])
-    data = copy.copy(model.data)
-    data.products = data.products.assign(**dict(zip(names, np.hstack([linear, slopes])[:, wanted].T, strict=True)))
+    instruments = dict(zip(names, np.hstack([linear, slopes])[:, wanted].T, strict=True))
+    data = model.data._replace(products=model.data.products.assign(**instruments))
     arguments: dict[str, Any] = model.arguments | {"instruments": " + ".join(names)}
-    optimal = Model(data, **arguments)
-    return optimal.starting_at_theta(theta)
+    return Model(data, **arguments).starting_at_theta(theta)
 
 
 def _estimates(result: Result) -> list[Array]:
