@@ -17,11 +17,11 @@ class InputError(ValueError):
 
 
 class SolveError(RuntimeError):
-    """A computation failed, and returning its partial answer would mislead."""
+    """A computation failed, so there is no answer. The message says what failed."""
 
 
 class ResultWarning(UserWarning):
-    """The answer needs a second look. The message says why."""
+    """An answer was returned, but may be unreliable. The message says why."""
 
 
 def warn(message: str) -> None:
@@ -52,7 +52,7 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Write a number with its noun: "1 row", "2,000 rows"."""
-    return f"{number:,} {noun}{'s' * int(number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def shown(value: Any) -> str:
@@ -78,7 +78,7 @@ def require_choice(argument: str, value: Any, choices: Iterable[Any]) -> None:
 
 
 def require_type(argument: str, value: Any, kinds: Any, wanted: str) -> None:
-    """Refuse a value that is not one of the `kinds`, which `wanted` puts in words, such as "a column's name"."""
+    """Refuse a value that is not an instance of `kinds`. `wanted` describes them, as in "a column's name"."""
     if not isinstance(value, kinds):
         raise InputError(f"`{argument}` must be {wanted}, not {shown(value)}.")
 
@@ -111,7 +111,7 @@ def require_probability(argument: str, value: Any) -> None:
 
 
 def require_seed_and_jobs(seed: Any, jobs: Any) -> None:
-    """Refuse a bad value of the two arguments that every random or parallel computation takes."""
+    """Refuse a bad `seed`, or a bad number of `jobs`."""
     require_count("seed", seed, least=0)
     if isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (int(jobs) >= 1 or jobs == -1):
         raise InputError(f"jobs must be a whole number of at least 1, or -1 for every core, not {shown(jobs)}.")

@@ -1,4 +1,4 @@
-"""What a user should know about any fit of a model, whatever the estimator."""
+"""Notes that warn about a model or its estimates, shared by all estimators."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ FEW_CLUSTERS = 20
 
 
 def model_notes(model: Model) -> list[str]:
-    """Return what is doubtful in the model itself. It holds for sets as for points."""
+    """Return notes on the model itself, which apply to set estimates too."""
     notes = []
     if model.arguments["nodes"] is None:
         notes += spare_node_notes(model.node_columns, model.data.agents)
@@ -32,7 +32,7 @@ def model_notes(model: Model) -> list[str]:
 
 
 def estimate_notes(model: Model, beta: Array, theta: Array) -> list[str]:
-    """Return what is doubtful in these estimates."""
+    """Return notes on point estimates."""
     notes = []
     consequence = "Normal inference fails there, and any inference on the others treats this as known."
     if (at_bound := model.parameters.at_bound(np.append(beta, theta))).any():
@@ -50,7 +50,7 @@ def estimate_notes(model: Model, beta: Array, theta: Array) -> list[str]:
 
 
 def cluster_notes(model: Model, covariance: Array) -> list[str]:
-    """Return what is doubtful in a sandwich covariance under the model's clusters."""
+    """Return notes on a clustered sandwich covariance."""
     if not model.clusters:
         return []
     (column, count), notes = model.clusters.fewest, []

@@ -17,7 +17,7 @@ from mpecdemand.runtime.arrays import Array
 
 
 class SharedLogShares(LogShares):
-    """The log shares, from the choice probabilities that the micro moments need anyway."""
+    """The log shares, reusing the choice probabilities that were computed for the micro moments."""
 
     def __init__(self, population: Population) -> None:
         super().__init__(population.model.demand, len(population.model.theta))

@@ -20,6 +20,8 @@ from mpecdemand.runtime.arrays import Array
 class MicroMoment:
     """The average, over some consumers, of a characteristic of what they chose times a demographic.
 
+    Pass a list of these as `MicroGMM(moments=...)`, to choose the moments or to match published averages.
+
     Args:
         term: Written as in `interactions`, such as "prices:income". The outside good's characteristics are zero, so
             "income" alone is income if the consumer bought and otherwise zero, and "1" is whether the consumer bought.
@@ -42,9 +44,10 @@ class MicroMoment:
 
     def __post_init__(self) -> None:
         _single_term(self.term, "term")
-        for argument in ("buyers", "group"):
-            if not isinstance(condition := getattr(self, argument), bool if argument == "buyers" else type(None)):
-                _single_term(condition, argument)
+        if not isinstance(self.buyers, bool):
+            _single_term(self.buyers, "buyers")
+        if self.group is not None:
+            _single_term(self.group, "group")
         if self.markets is not None:
             if isinstance(self.markets, str) or not isinstance(self.markets, Iterable):
                 raise InputError(f"`markets` must list markets, as in [{self.markets!r}].")
@@ -91,7 +94,7 @@ class Columns:
 
     @property
     def published(self) -> Array:
-        """Mark the moments that bring their own value."""
+        """Mark the moments that were given a `value`."""
         return np.array([moment.value is not None for moment in self.moments])
 
     @property

@@ -54,9 +54,10 @@ class Block:
 
 
 class Population:
-    """`blocks` are made on demand, since consumers crossed with nodes can be too many to keep.
+    """The agents or consumers that each micro moment averages over.
 
     Attributes:
+        blocks: Functions that make each `Block`, since consumers crossed with nodes can be too many to keep.
         observed: Each moment's value in the data.
         observations: The number of people behind each.
         respondents: (markets, K), as in `Block`. For published moments only their proportions mean anything.
@@ -111,7 +112,7 @@ class Population:
         return self.map(u, lambda _, point: read(point), len(system.chunks))
 
     def _read_sample(self, shares: Shares, conditional: bool) -> None:
-        """Compute the averages of the consumers table, and weigh each market by its part of the sample."""
+        """Compute the averages of the consumers table, and weight each market by its share of the sample."""
         data, columns, sampled = self.model.data, self.columns, np.flatnonzero(~self.columns.published)
         if (consumers := data.consumers) is None:
             raise InputError(
@@ -139,11 +140,11 @@ class Population:
             self.respondents[:, k] = counts / np.where(share > 0, share, 1)
         if not columns.of_buyers[sampled].all():
             _require_non_buyers(consumers, shares)
-        self.notes = self._doubts(z, d, conditional)
+        self.notes = self._selection_notes(z, d, conditional)
         if conditional:
             self._add_consumers(consumers, z, d)
 
-    def _doubts(self, z: Array, d: Array, conditional: bool) -> list[str]:
+    def _selection_notes(self, z: Array, d: Array, conditional: bool) -> list[str]:
         """Say how the table differs from the random sample that its averages assume."""
         columns, notes = self.columns, []
         of_everyone = ~columns.published & ~columns.of_buyers
@@ -216,7 +217,7 @@ class Population:
 
 
 def _require_non_buyers(consumers: Consumers, shares: Shares) -> None:
-    """A random sample this large would hold a non-buyer in all but one case in a million."""
+    """Refuse a sample with no non-buyer, if random sampling would give that less than once in a million."""
     if (consumers.chosen_row >= 0).all() and np.log1p(-shares.outside[consumers.market_of]).sum() < np.log(1e-6):
         raise InputError(
             "Every sampled consumer bought something, so the sample is one of buyers and cannot give averages over "

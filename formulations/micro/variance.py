@@ -62,7 +62,7 @@ def predict(population: Population, theta: Array, delta: Array, sizes: Array | N
     """Evaluate the moments. With the markets' `sizes`, the covariance allows for sampling error in the shares."""
     columns, u = population.columns, np.append(theta, delta)
     averages, units, jacobian = averages_at(population, theta, delta)
-    # A published average says how many people it has, and so fixes the number of respondents in each market.
+    # A published average's number of observations determines the number of respondents in each market.
     people = np.where(columns.published, population.observations / units, 1)
     second_moments = np.zeros((len(columns), len(columns)))
     by_delta, with_choice = np.zeros((2, len(delta), len(columns)))
@@ -87,7 +87,7 @@ def _residuals(averages: Array, published: Array, block: Block, point: LogitSums
     u = block.x[..., None] * (block.z * block.d)[:, :, None]
     u -= (averages[:, None] * block.d)[:, :, None]
     u *= b
-    # A consumers table fixes how many come from each market, and equation 25 their demographics too.
+    # Centre by market, whose sample size is fixed, or under equation 25 by consumer, whose demographics are fixed too.
     means = np.einsum("mkjr,mjr->mkr", u, mass)
     if block.nodes is None:
         eligible = np.vecdot(block.b, mass.sum(axis=2)[:, None])
@@ -125,7 +125,7 @@ def _share_errors(
 
 
 def _require_enough_people(population: Population, respondents: Array, sizes: Array) -> None:
-    # A published average's respondents rest on a prediction, so they may exceed a census by a little.
+    # A published average's respondents are predicted, so they may exceed the market size by a little.
     slack = np.where(population.columns.published & population.columns.of_buyers, 1.1, 1 + 1e-6)
     if (over := respondents > slack * sizes[:, None]).any():
         label = population.columns.labels[int(np.argmax(over.any(axis=0)))]

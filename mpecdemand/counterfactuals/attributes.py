@@ -14,11 +14,11 @@ from mpecdemand.runtime.arrays import Array
 
 
 class DependentTerms:
-    """Those of `terms` that read one of the columns `names`. `marks` places them among all the terms."""
+    """Those of `terms` that read one of the columns `names`. `marks` is their mask among all the terms."""
 
     def __init__(self, terms: Terms, table: pd.DataFrame, names: Collection[str]) -> None:
         self.marks = np.array([not sources.isdisjoint(names) for sources in terms.sources], bool)
-        self.terms = _alone(terms.select(self.marks))
+        self.terms = _narrowed(terms.select(self.marks))
         self._table = table[sorted(frozenset().union(*self.terms.sources))]
         # Bare numeric columns skip the formula machinery, which would dominate a merger's iterations.
         self._plain = all(name in names and table[name].dtype.kind in "iuf" for name in self.terms.names)
@@ -38,7 +38,7 @@ class DependentTerms:
         return checked_slopes(self.terms, self._table.assign(**changes), name)
 
     def is_linear(self, name: str, changes: Mapping[str, Array], at: Array, trials: list[Array]) -> bool:
-        """Say whether the terms stay on their tangents when a column moves from `at` to each of the `trials`."""
+        """Say whether the terms are linear in a column, by moving it from `at` to each of the `trials`."""
         if self._plain:
             return True
         here, slopes = self.values({**changes, name: at}), self.slopes(name, changes)
@@ -69,7 +69,7 @@ def checked_slopes(terms: Terms, table: pd.DataFrame, name: str) -> Array:
     with np.errstate(invalid="ignore"):
         slopes = terms.slopes(table, name)
     shorter, rounding = difference(1e-6)
-    # A step in proportion to a value of nearly zero, as among demeaned prices, is lost to rounding in center(prices).
+    # For a value near zero, as among demeaned prices, a proportional step is lost to rounding. Take the slope at zero.
     lost = (at != 0) & (np.abs(at) < 1e-6 * typical) & (rounding > 1e-4 * np.abs(slopes))[:, terms.using(name)].any(1)
     if lost.any():
         return checked_slopes(terms, table.assign(**{name: np.where(lost, 0, at)}), name)
@@ -86,7 +86,7 @@ def checked_slopes(terms: Terms, table: pd.DataFrame, name: str) -> Array:
     return np.where(confirmed, slopes, shorter)
 
 
-def _alone(terms: Terms) -> Terms:
+def _narrowed(terms: Terms) -> Terms:
     """Narrow the formulas to these terms, so that evaluating them builds no others, such as product dummies."""
     wanted = [(spec, [term for term in spec.formula if str(term) in terms.terms]) for spec in terms.specs]
     return replace(terms, specs=tuple(spec.subset(kept) for spec, kept in wanted if kept))

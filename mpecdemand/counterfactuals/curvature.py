@@ -1,7 +1,7 @@
 """Second-order conditions: whether prices that satisfy the first-order conditions maximise each firm's profit.
 
-They can fail when a few consumers hardly mind the price. The observed prices are then no equilibrium of the fitted
-model, and a merger can move prices far for that reason alone.
+They can fail when a few consumers are nearly insensitive to price. The observed prices are then not an equilibrium of
+the fitted model, and a merger can move prices far for that reason alone.
 """
 
 from collections.abc import Callable
@@ -19,17 +19,17 @@ from mpecdemand.runtime.arrays import Array
 STEP = 1e-4
 
 
-def improvable(demand: FittedDemand, ownership: Ownership, costs: Array) -> Array:
-    """Mark the markets where some firm's profit curves upward in some direction of its own prices."""
+def fails_second_order(demand: FittedDemand, ownership: Ownership, costs: Array) -> Array:
+    """Mark the markets where the Hessian of some firm's profit in its own prices has a positive eigenvalue."""
     hessians = profit_hessians(demand, ownership, costs)
 
-    def curves_upward(point: Logit) -> Array:
+    def is_not_concave(point: Logit) -> Array:
         scaled = np.nan_to_num(hessians(point))
         # Dividing by the root of both shares restores the symmetry, and keeps the eigenvalues' signs.
         eigenvalues = np.linalg.eigvalsh(np.sign(scaled) * np.sqrt(np.abs(scaled * scaled.mT)))
         return eigenvalues[:, -1] > 1e-7 * np.abs(eigenvalues).max(axis=1)
 
-    return demand.by_market(curves_upward) > 0
+    return demand.by_market(is_not_concave) > 0
 
 
 def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) -> Callable[[Logit], Array]:
@@ -44,23 +44,24 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
     def evaluate(point: Logit) -> Array:
         rows, alpha = point.chunk.rows, marginal_utility(point)
         weights, firms = ownership.matrix(rows), ownership.firm_of[rows]
-        bend = (above(point) - below(point)) / (2 * step[rows, None])
-        second = _margins_times_curvature(point, weights * (prices - costs)[rows][:, None, :], alpha, bend)
+        alpha_slope = (above(point) - below(point)) / (2 * step[rows, None])
+        second = _margins_times_curvature(point, weights * (prices - costs)[rows][:, None, :], alpha, alpha_slope)
         first = weights * (flows(point, alpha) + point.responses(alpha)[:, :-1])
         return (first + second) * (firms[:, :, None] == firms[:, None, :])
 
     return evaluate
 
 
-def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, bend: Array) -> Array:
+def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, alpha_slope: Array) -> Array:
     """Return sum_k margins[j, k] (d2 s_k / dp_j dp_l) / s_j, for j and l of one firm.
 
-    `alpha` and `bend` are utility's first two derivatives in the price. The algebra is that of
+    `alpha` and `alpha_slope` are utility's first two derivatives in the price. The algebra is that of
     `NestedLogit._share_curvature`, with each row divided by its own probability.
     """
     V, P = point.V[:, :-1], point.P[:, :-1]
     if isinstance(point, Probit):
-        return margins * (V * (1 - P) / point.tau * (bend - point.delta[..., None] * alpha**2)).sum(2, keepdims=True)
+        by_draw = V * (1 - P) / point.tau * (alpha_slope - point.delta[..., None] * alpha**2)
+        return margins * by_draw.sum(axis=2, keepdims=True)
     rho, tau, own = point.rho, point.tau, diagonal(margins, P.shape[1])[..., None]
     a, in_all = alpha / tau, margins @ P
 
@@ -75,5 +76,5 @@ def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, bend: A
     else:
         f = own - in_all
         curvature = -both_ways(f, P)
-    diagonal(curvature, P.shape[1])[...] += (V * f * (a**2 + bend / tau)).sum(axis=2)
+    diagonal(curvature, P.shape[1])[...] += (V * f * (a**2 + alpha_slope / tau)).sum(axis=2)
     return curvature

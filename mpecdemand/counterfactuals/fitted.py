@@ -60,11 +60,11 @@ class FittedDemand:
 
     @property
     def typical_price(self) -> float:
-        """The size of an observed price, for steps that cannot be in proportion to a price of zero."""
+        """The mean absolute price. It sets the size of a step from a price of zero."""
         return float(np.abs(numbers(self.model.data.products, self.price)).mean()) or 1.0
 
     def column(self, name: str) -> Array:
-        """Return a numeric column of the products, as it now stands."""
+        """Return a numeric column of the products, after any `changes`."""
         return self.changes[name] if name in self.changes else numbers(self.model.data.products, name)
 
     def point(self, chunk: Chunk) -> Logit:
@@ -77,7 +77,7 @@ class FittedDemand:
 
     def map(self, function: Callable[[Logit], Array]) -> list[Array]:
         """Call a function on the choices in every chunk."""
-        _ = self._utilities
+        _ = self._utilities  # Fill the cache once, before the threads start.
         return self.model.demand.map(lambda chunk: function(self.point(chunk)))
 
     def by_row(self, function: Callable[[Logit], Array]) -> Array:
@@ -117,7 +117,7 @@ class FittedDemand:
         return self._own_responses[name]
 
     def is_linear_in_price(self, *others: Array) -> bool:
-        """Say whether every term stays on its tangent at prices far above and below, and at these `others`."""
+        """Say whether every term is linear in price, by trying far higher and lower prices, and these `others`."""
         prices = self.column(self.price)
         trials = [prices + step * self.typical_price for step in (-1e3, -1, 0.37, 1, 1e3, 1e6)] + list(others)
         return all(part.is_linear(self.price, self.changes, prices, trials) for part in self._dependent_on(self.price))
@@ -151,7 +151,7 @@ class FittedDemand:
 
     @cached_property
     def _utilities(self) -> tuple[Array, Array | None]:
-        """Delta, and the characteristics with varying coefficients where they are not the model's."""
+        """Delta after `changes`, and the characteristics with varying coefficients, or None if those are unchanged."""
         _require_points(self.model.theta.names, self.theta)
         if not self.changes:
             return self.delta, None
@@ -195,7 +195,7 @@ def _require_attribute(model: Model, name: str) -> None:
     if name not in columns:
         raise InputError(f"The products table has no column '{name}'. {suggestion(name, columns)}")
     if name == model.arguments["nests"] or any(name in ids.names for ids in model.effects.levels):
-        raise InputError(f"'{name}' defines nests or absorbed effects, which a counterfactual holds as they are.")
+        raise InputError(f"'{name}' defines nests or absorbed effects, which a counterfactual cannot change.")
     if not (model.linear.using(name).any() or model.tastes.characteristics.using(name).any()):
         what = "the price " if name == model.data.names.price else ""
         raise InputError(

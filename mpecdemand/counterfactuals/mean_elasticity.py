@@ -1,6 +1,6 @@
 """The mean own-price elasticity, with what the uncertainty of the parameters implies for it.
 
-As in the bootstrap, delta follows the parameters so that the fitted shares stay as they are.
+As in the bootstrap, delta is recomputed at other parameters so that the fitted shares do not change.
 """
 
 from dataclasses import replace
@@ -122,7 +122,7 @@ def _over_beta(demand: FittedDemand, ranges: Array) -> tuple[float, float]:
 
 
 def _gradient(demand: FittedDemand, moving: Array, errors: Array) -> Array:
-    """Take central differences, with delta on its tangent. They are NaN unless the two sides agree."""
+    """Take central differences, moving delta to first order. They are NaN unless the one-sided differences agree."""
     model, system, betas = demand.model, demand.model.demand, len(demand.beta)
     tangent = np.zeros((len(demand.delta), len(demand.theta)))
     if moving[betas:].any():

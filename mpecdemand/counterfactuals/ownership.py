@@ -78,7 +78,8 @@ def _transferred(owners: pd.Series, buyers: Mapping[Any, Any]) -> pd.Series:
 
 def _find_firms(argument: str, wanted: list[Any], labels: pd.Index) -> Array:
     positions = match_ids(wanted, labels, "firm")
-    for firm in (firm for firm, position in zip(wanted, positions, strict=True) if position < 0):
+    if (positions < 0).any():
+        firm = wanted[int(np.argmax(positions < 0))]
         raise InputError(f"`{argument}` names {firm!r}, which owns no product. {suggestion(firm, labels)}")
     return positions
 

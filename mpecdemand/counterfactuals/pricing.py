@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpecdemand.counterfactuals.curvature import improvable
+from mpecdemand.counterfactuals.curvature import fails_second_order
 from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
 from mpecdemand.counterfactuals.rows import row_numbers, row_table
@@ -24,9 +24,9 @@ from mpecdemand.runtime.arrays import Array
 TOLERANCE = 1e-11
 ACCELERATED_STEPS = 1_000
 MOST_STEPS = 3_000
-# A price this many times the market's dearest is running off to infinity.
-RUNAWAY = 1e6
-# In units of utility. Beyond it a firm loses so few sales to others that they are mostly rounding error.
+# The iteration has diverged when a price is this many times the market's highest observed price or cost.
+DIVERGENCE_RATIO = 1e6
+# In units of utility. A larger margin rests on a diversion to rivals so small that it is mostly rounding error.
 LARGEST_MARGIN = 1e10
 UNBOUNDED_PROFIT = "They make profits unbounded, so the first-order conditions give a local optimum at best."
 
@@ -57,9 +57,9 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
             f"{negative.sum():,} of {len(costs):,} implied marginal costs are negative "
             f"({rows(data.products, negative)}): demand is too inelastic there for these prices to maximise profits."
         )
-    if (unstable := improvable(demand, ownership, costs)).any():
+    if (not_maximum := fails_second_order(demand, ownership, costs)).any():
         warn(
-            f"At the implied costs, the observed prices do not maximise profits in {_markets(demand, unstable)}: a "
+            f"At the implied costs, the observed prices do not maximise profits in {_markets(demand, not_maximum)}: a "
             "second-order condition fails. A merger can move prices there for that reason alone."
         )
     return costs
@@ -92,8 +92,9 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
         warn(f"{message} Their prices and shares are NaN.")
     known, before = np.where(solved[data.market_of], 1, np.nan), demand.column(demand.price)
     merged = demand.at_prices(prices)
-    if (unstable := solved & improvable(merged, after, costs)).any():
-        warn(f"The new prices fail a second-order condition in {_markets(demand, unstable)}, and are no equilibrium.")
+    if (not_maximum := solved & fails_second_order(merged, after, costs)).any():
+        markets = _markets(demand, not_maximum)
+        warn(f"The new prices fail a second-order condition in {markets}, so they are not an equilibrium.")
     shares = merged.shares() * known
     return row_table(
         model, prices=prices * known, shares=shares, costs=costs, prices_before=before, shares_before=demand.shares()
@@ -108,7 +109,7 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
     """
     data, observed = demand.model.data, demand.column(demand.price)
     market_of, totals = data.market_of, data.market_totals
-    ceiling = RUNAWAY * _largest(np.maximum(np.abs(observed), np.abs(costs)), market_of)
+    ceiling = DIVERGENCE_RATIO * _largest(np.maximum(np.abs(observed), np.abs(costs)), market_of)
     # Terms such as log(prices) need prices that stay positive.
     keep_positive = (observed > 0) & (not demand.is_linear_in_price())
     prices, moved, previous = observed, np.zeros(len(costs)), np.zeros(len(costs))

@@ -1,7 +1,7 @@
 """An integral for every market at once, each to its own relative accuracy.
 
-SciPy's rules never look at the ends of an interval. When a price rises far, all the sales are lost before their first
-node, and they report an integral of zero with no error. Clenshaw and Curtis's rule includes both ends.
+This uses the Clenshaw-Curtis rule, which has nodes at both ends of an interval. SciPy's rules have none there, so when
+a large price rise loses all sales before their first node, they report an integral of zero with no error.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,7 @@ FINE, COARSE = _weights(ORDER), _weights(ORDER // 2)
 
 @dataclass(frozen=True)
 class _Panel:
-    """An interval's integral, its error in each market, and the two ends with the place to cut it between them."""
+    """An interval's integral, its error in each market, and its (lower end, point to split at, upper end)."""
 
     value: Array
     error: Array
@@ -42,8 +42,8 @@ class _Panel:
 def integrate(function: Callable[[float], Array], breaks: list[float]) -> Array:
     """Integrate a function from the first of `breaks` to the last, or raise `SolveError`.
 
-    It returns (parts, markets), and no part changes sign. The error is judged against the parts' absolute sum, so
-    gains and losses may cancel.
+    `function` returns a (parts, markets) array, and no part changes sign. The error is relative to the sum of the
+    parts' absolute values, so gains and losses may cancel.
     """
     panels = [_panel(function, low, high) for low, high in pairwise(breaks)]
     while len(panels) < MOST_PANELS:
@@ -54,7 +54,7 @@ def integrate(function: Callable[[float], Array], breaks: list[float]) -> Array:
         worst = panels.pop(int(errors.max(axis=1).argmax()))
         panels += [_panel(function, low, high) for low, high in pairwise(worst.cuts)]
     raise SolveError(
-        "The area beside the demand curves could not be computed accurately, as when utility jumps at some price. "
+        "The area under the demand curves could not be computed accurately, as when utility jumps at some price. "
         "Write the price's terms as smooth functions, or move prices less far."
     )
 
@@ -63,7 +63,7 @@ def _panel(function: Callable[[float], Array], low: float, high: float) -> _Pane
     width = high - low
     values = np.stack([function(low + width * node) for node in NODES], axis=-1)
     if not np.isfinite(values).all():
-        raise SolveError("The shares cannot be computed at some prices on the way. Move prices less far.")
+        raise SolveError("The shares cannot be computed at some intermediate prices. Move prices less far.")
     fine, coarse = width * (values @ FINE), width * (values[..., ::2] @ COARSE)
     # Where all the change comes before the second node, cutting in half would take hundreds of steps to reach it.
     steps = np.abs(np.diff(values)).sum(axis=(0, 1))

@@ -1,4 +1,4 @@
-"""Between the user's rows and the model's, which leave out any that an estimator dropped."""
+"""Convert between the user's rows and the model's, which leave out any that an estimator dropped."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -16,8 +16,8 @@ from mpecdemand.runtime.arrays import Array
 def flows(point: Logit, marginal_utility: Array) -> Array:
     """Return (d s_k / d p_j) / s_j at [j, k], as (M, J, J).
 
-    Each draw's probabilities have a symmetric Jacobian in the utilities, so this is a mean over the buyers of j. No
-    share is divided by, and it stays exact for products that hardly sell.
+    Each draw's probabilities have a symmetric Jacobian in the utilities, so this is a mean over the buyers of j. That
+    avoids dividing by a share, and so stays accurate for products that hardly sell.
     """
     buyers = copy.copy(point)
     buyers.V = np.concatenate([point.V[:, :-1] * marginal_utility, point.V[:, -1:]], axis=1)
@@ -69,31 +69,31 @@ def share_liking_higher_prices(demand: FittedDemand) -> float:
 
 
 def warn_of_upward_demand(demand: FittedDemand, consequence: str | None = None) -> None:
-    """Give one warning, with their shares, of prices that are not positive and of positive own-price elasticities.
+    """Warn once of prices that are not positive, and of positive own-price elasticities.
 
-    With a `consequence`, it also counts the consumers who like higher prices, of whom even a few matter there.
+    With a `consequence`, also warn of any consumers who like higher prices, and state that consequence.
     """
-    doubts = []
+    opening = []
     if consequence is not None and (share := share_liking_higher_prices(demand)) > 0:
-        doubts.append(
+        opening.append(
             f"{100 * share:.3g}% of consumers like higher prices, or are indifferent to them. {consequence} A "
             "lognormal price coefficient rules them out."
         )
-    warn_of_signs(demand.column(demand.price), own_elasticities(demand, demand.price), *doubts)
+    warn_of_signs(demand.column(demand.price), own_elasticities(demand, demand.price), *opening)
 
 
-def warn_of_signs(prices: Array, elasticities: Array | None = None, *doubts: str) -> None:
-    """Do the work of `warn_of_upward_demand`, for a result that is a set too. `doubts` open the warning."""
-    sentences = list(doubts)
-    if (unpriced := prices <= 0).any():
+def warn_of_signs(prices: Array, elasticities: Array | None = None, *opening: str) -> None:
+    """Give the warning of `warn_of_upward_demand` from arrays, after the `opening` sentences."""
+    sentences = list(opening)
+    if (not_positive := prices <= 0).any():
         sentences.append(
-            f"{_share_of(unpriced, 'prices')} are negative or zero, as when prices are demeaned or in logs, so "
+            f"{_share_of(not_positive, 'prices')} are negative or zero, as when prices are demeaned or in logs, so "
             "elasticities and markups there mean nothing. Give prices in money, and write center(prices) or "
             "log(prices) in the formula."
         )
     if elasticities is not None and (upward := elasticities > 0).any():
         sentences.append(f"{_share_of(upward, 'own-price elasticities')} are positive.")
-        if (upward & ~unpriced).any():
+        if (upward & ~not_positive).any():
             sentences.append("Demand there rises with the price: check the instruments, and the price's terms.")
     if sentences:
         warn(" ".join(sentences))

@@ -1,7 +1,7 @@
 """Consumer surplus for each consumer in a market, in the units of the price.
 
-Where money has one marginal utility for a consumer, it is Small and Rosen's (1981) expected utility divided by that.
-Otherwise, as with log(prices), that formula does not apply, and it is the area beside the demand curves.
+Where each consumer's marginal utility of money is constant, it is Small and Rosen's (1981) expected utility divided by
+that. Otherwise, as with log(prices), it is the area under the demand curves and above the prices.
 """
 
 from contextlib import suppress
@@ -36,7 +36,7 @@ def consumer_surplus(demand: FittedDemand) -> Array:
 def surplus_change(demand: FittedDemand, prices: Array) -> Array:
     """Return the integral of minus the shares, along the straight line from the observed prices to these."""
     warn_of_upward_demand(demand, "A rise in prices counts as a loss to them too.")
-    _warn_of_turning_demand(demand, prices)
+    _warn_of_new_upward_demand(demand, prices)
     before, totals = demand.column(demand.price), demand.model.data.market_totals
     rise = prices - before
     if _is_quasilinear(demand, prices):
@@ -44,7 +44,7 @@ def surplus_change(demand: FittedDemand, prices: Array) -> Array:
         with np.errstate(all="ignore"):
             change = np.where(totals(rise != 0) > 0, new - old, 0)
             error = np.where(totals(rise != 0) > 0, old_error + new_error, 0)
-        # Consumers who hardly mind the price have a vast surplus, in which the difference is lost to rounding.
+        # Consumers who are nearly insensitive to price have a huge surplus, so rounding can swamp the difference.
         if np.isfinite(change).all() and np.all(error <= TOLERANCE * np.abs(change)):
             return change
 
@@ -58,9 +58,9 @@ def surplus_change(demand: FittedDemand, prices: Array) -> Array:
     return gains - losses
 
 
-def _warn_of_turning_demand(demand: FittedDemand, prices: Array) -> None:
+def _warn_of_new_upward_demand(demand: FittedDemand, prices: Array) -> None:
     """A term such as I(prices**2) can make demand slope upward far from the data."""
-    with suppress(InputError):  # Utility need have no slope at the very end of the path.
+    with suppress(InputError):  # Utility may not be differentiable at the new prices.
         before, after = share_liking_higher_prices(demand), share_liking_higher_prices(demand.at_prices(prices))
         if after > before:
             warn(
@@ -105,11 +105,12 @@ def _area_under_demand(demand: FittedDemand) -> Array:
             rise = np.minimum(base * np.expm1(log_factor), HIGHEST_PRICE)
         return totals(demand.at_prices(prices + rise).shares() * (base + rise))
 
-    # The cheapest product has the farthest to go.
+    # Go far enough that even the cheapest price reaches exp(PANELS[-1]) times a typical one.
     end = PANELS[-1] + max(0.0, np.log(typical) - np.log(base.min()))
     last = spending(end)
 
     def tail(since: float) -> Array:
+        """The area beyond `end`, if spending goes on falling as it did from `end - since` to `end`."""
         with np.errstate(all="ignore"):
             decay = np.log(spending(end - since) / last) / since
             return np.where(last < 1e-290, 0, np.where(decay > 1e-6, last / decay, np.inf))

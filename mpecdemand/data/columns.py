@@ -80,7 +80,7 @@ def crossed(codes: Sequence[Array]) -> Array:
 def rows(table: pd.DataFrame, mask: Array) -> str:
     """Name the marked rows by the table's own index, and say where the first lies in its file."""
     marked = table.index[mask]
-    named = f"row{'s' if len(marked) > 1 else ''} {listing(marked)}"
+    named = f"{'rows' if len(marked) > 1 else 'row'} {listing(marked)}"
     if len(marked) and (where := place(table, marked[0])):
         return f"{named} [{'the first is ' if len(marked) > 1 else ''}{where} of the file]"
     return named
@@ -115,6 +115,7 @@ def _computed(table: pd.DataFrame, text: str, formula: Expression, role: str) ->
     try:
         values = np.broadcast_to(np.asarray(formula.evaluate(columns), float), len(table)).copy()
     except (ArithmeticError, AttributeError, LookupError, NameError, TypeError, ValueError) as error:
+        # A column that is not numeric is the likely cause, and has a clearer message.
         for name in sources:
             numbers(table[~blanks(table[name])], name, role)
         hint = " For a power, write ** in place of ^." if "^" in text else ""

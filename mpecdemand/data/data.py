@@ -37,7 +37,7 @@ class ColumnNames:
 
 
 class Data:
-    """Sales by market and product, with optional agents and sampled consumers.
+    """Sales by market and product, with optional agents and sampled consumers. Pass it to `Model`.
 
     Each table is a pandas or Polars frame, a path or a `File`. Names of columns match whatever their letter case and
     spaces. A product without a row was not offered; a row with zero sales was offered and not bought.
@@ -57,7 +57,7 @@ class Data:
         consumers: The market column, `choice` and demographics.
         outside: The outside good's label in `choice`.
         importance_weights: Keep agents' weights that do not sum to one.
-        keep_totals: Keep rows whose sales equal the sum of other rows, which otherwise pass for subtotals.
+        keep_totals: Keep rows whose sales equal the sum of other rows, which are otherwise refused as subtotals.
     """
 
     def __init__(
@@ -109,7 +109,7 @@ class Data:
         self.consumers: Consumers | None = None
         if agents is not None:
             people = read_table(agents, "agents", market, market, ["weights"])
-            _doubt_equal_weights(people)
+            _warn_of_misnamed_weights(people)
             self.agents = read_agents(people, market, self.markets, importance_weights)
         if consumers is not None:
             sample = read_table(consumers, "consumers", [*market, "choice"])
@@ -124,13 +124,13 @@ class Data:
         return f"Data({len(self):,} rows, {len(self.markets):,} markets, {zeros:.1%} zeros)"
 
     def require(self, part: str, purpose: str) -> str:
-        """Return the name of the "product", "price" or "firm" column, or say that `purpose` needs it."""
+        """Return the name of the "product", "price" or "firm" column. If there is none, the error names `purpose`."""
         if (name := getattr(self.names, part)) is None:
             raise InputError(f"{purpose} needs the {part} column. Name it with Data(..., {part}='...').")
         return str(name)
 
     def shares(self, purpose: str) -> Shares:
-        """Return the observed shares, or say that `purpose` needs the market size."""
+        """Return the observed shares, or raise an error saying that `purpose` needs the market size."""
         if self.sales.shares is None:
             raise InputError(
                 f"{purpose} needs the market size, and only quantities were given. Pass Data(..., size=...), or use "
@@ -139,16 +139,16 @@ class Data:
         return self.sales.shares
 
     def sizes(self, purpose: str) -> Array:
-        """Return the number of consumers in each market, or say that `purpose` needs it."""
+        """Return the number of consumers in each market, or raise an error saying that `purpose` needs it."""
         if self.sales.sizes is None:
             raise InputError(f"{purpose} needs the market size. Pass Data(..., size=...), as a column or a number.")
         return self.sales.sizes
 
     def counts(self, purpose: str, remedy: str = "Give units sold as `quantity`.") -> Array:
-        """Return each row's sales as whole numbers, or say that `purpose` needs them."""
+        """Return each row's sales as whole numbers, or raise an error saying that `purpose` needs them."""
         sizes, amounts = self.sizes(purpose), self.sales.amounts
         counts = np.round(amounts)
-        # Shares that were rounded to be saved still give their counts back.
+        # Shares in a file are rounded, so share times size is only close to a whole number.
         tolerance = 1e-6 if self.names.quantity else 0.02
         fractional = (np.abs(amounts - counts) > tolerance) | ((counts == 0) & (amounts > 1e-9))
         if (partial := np.abs(sizes - np.round(sizes)) > 1e-6).any():
@@ -167,7 +167,7 @@ class Data:
         return counts
 
     def prices(self, purpose: str) -> Array:
-        """Return the prices, or say that `purpose` needs them."""
+        """Return the prices, or raise an error saying that `purpose` needs them."""
         return numbers(self.products, self.require("price", purpose))
 
     def market_totals(self, values: Array) -> Array:
@@ -197,7 +197,7 @@ class Data:
         return position
 
     def subset(self, keep: Array) -> "Data":
-        """Return the marked rows. Markets left without rows go, with their agents and consumers."""
+        """Return the rows where `keep` is true. Markets left empty are dropped, with their agents and consumers."""
         kept_markets = self.market_totals(keep) > 0
         renumber = np.cumsum(kept_markets) - 1
         part = self._replace(
@@ -223,10 +223,10 @@ class Data:
         wanted = [word for text in formulas if isinstance(text, str) for word in (text, *words(text))]
         people = {role: part for role in ("agents", "consumers") if (part := getattr(self, role)) is not None}
         # A name that one table has exactly means that column, and no other table's.
-        theirs = [name for name in wanted if name not in self.products.columns]
-        ours = [name for name in wanted if name in self.products or all(name not in p.table for p in people.values())]
-        changes = {role: respellings(part.table.columns, theirs, role) for role, part in people.items()}
-        renamed = respellings(self.products.columns, ours, "products")
+        for_people = [name for name in wanted if name not in self.products.columns]
+        for_products = [n for n in wanted if n in self.products or all(n not in p.table for p in people.values())]
+        changes = {role: respellings(part.table.columns, for_people, role) for role, part in people.items()}
+        renamed = respellings(self.products.columns, for_products, "products")
         if not renamed and not any(changes.values()):
             return self
         data = self._replace(products=self.products.rename(columns=renamed))
@@ -276,8 +276,8 @@ def _market_columns(market: Any) -> tuple[str, ...]:
     return names
 
 
-def _doubt_equal_weights(agents: pd.DataFrame) -> None:
-    """Weights under another name would be passed over, and every agent would count the same."""
+def _warn_of_misnamed_weights(agents: pd.DataFrame) -> None:
+    """Weights under another name would be ignored, and every agent would count the same."""
     alike = [name for name in agents.columns if key(name) in ("weight", "wt", "wgt", "pweight")]
     if alike and "weights" not in agents.columns:
         warnings.warn(

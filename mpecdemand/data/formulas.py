@@ -1,4 +1,4 @@
-"""Formulas that stand for one column of numbers, such as "population / 4", and the Python that is safe in any."""
+"""Formulas that stand for one column of numbers, such as "population / 4", and the Python allowed in them."""
 
 import ast
 from collections.abc import Collection
@@ -39,7 +39,7 @@ class Expression:
 
     @classmethod
     def of(cls, text: str) -> "Expression | None":
-        """Return the formula that some text spells, or None if it can only be a column's name."""
+        """Parse text as a formula, or return None if it can only be a column's name."""
         if text.replace(".", "_").isidentifier():
             return None
         try:
@@ -78,7 +78,7 @@ class Expression:
         return plain(self.tree)
 
     def refuse_caret(self, text: str) -> None:
-        """Refuse ^ beside a number. In Python it is no power: 10^6 is 12."""
+        """Refuse ^ next to a number. In Python it is not a power: 10^6 is 12."""
         for node in ast.walk(self.tree):
             is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
             if is_caret and any(isinstance(side, ast.Constant) for side in ast.iter_child_nodes(node)):

@@ -1,4 +1,4 @@
-"""Give each column the type that it would have in a plain file, so that no later step meets any other."""
+"""Give each column the type that it would have if read from a text file, so that later steps handle few types."""
 
 from collections.abc import Collection
 from decimal import Decimal
@@ -66,7 +66,7 @@ def _from_objects(values: pd.Series) -> pd.Series:
 
 
 def _widened(values: pd.Series) -> pd.Series:
-    """Small and unsigned types, such as Stata's bytes, would overflow without a word in a term like I(x**2 - 9)."""
+    """Small and unsigned types, such as Stata's bytes, would overflow silently in a term like I(x**2 - 9)."""
     wide = np.float64 if values.dtype.kind == "f" else np.int64
     if values.dtype == wide or (values.dtype.kind == "u" and values.max() > np.iinfo(np.int64).max):
         return values

@@ -16,7 +16,7 @@ WORD = re.compile(r"""`([^`]+)`|'[^']*'|"[^"]*"|\d[\w.]*|([\w.]+)(?![\w.]|\s*\()
 
 
 def key(name: Any) -> str:
-    """Return what two spellings of a name have in common."""
+    """Return a name in lower case, with underscores for spaces and hyphens."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", str(name)).casefold().strip())
 
 

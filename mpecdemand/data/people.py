@@ -35,7 +35,7 @@ class Consumers:
 
 
 def read_agents(table: pd.DataFrame, names: Sequence[str], markets: pd.Index, importance_weights: bool) -> Agents:
-    """Match agents to markets and check their weights. Agents of markets with no products play no part."""
+    """Match agents to markets and check their weights. Agents of markets with no products are ignored."""
     codes, labels = groups(table, names, "agents")
     market_of = match_ids(labels, markets, "market")[codes]
     table, market_of = table[market_of >= 0], market_of[market_of >= 0]

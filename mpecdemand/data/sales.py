@@ -74,7 +74,7 @@ def read_sales(
     are_shares: bool,
     size: str | float | None,
 ) -> Sales:
-    """Set the `amounts`, which are the shares or quantities in `name`, beside the market size."""
+    """Combine the `amounts`, which are the shares or quantities in `name`, with the market size."""
     sizes = None if size is None else _market_sizes(table, market_of, markets, size)
     totals = np.bincount(market_of, amounts)
     if are_shares:
@@ -112,7 +112,7 @@ def _market_sizes(table: pd.DataFrame, market_of: Array, markets: pd.Index, size
 
 
 def _check_share_totals(totals: Array, markets: pd.Index, name: str, sizes: Array | None) -> None:
-    # A total of one is a market where nobody chose the outside good, but only a known size can vouch for that.
+    # A total of one is accepted only with a size. Without one, these are probably shares among buyers.
     full = totals > (1 - 1e-7 if sizes is None else 1 + ROUNDING)
     if not full.any():
         return

@@ -1,4 +1,4 @@
-"""Tables that are not one row of names above one row for each observation, and what to do about each."""
+"""Recognise tables of the wrong shape: with no header, with a row of units, or in wide format."""
 
 import re
 from collections import Counter
@@ -21,7 +21,7 @@ def refuse_units(table: pd.DataFrame, role: str, ids: Sequence[str]) -> None:
     """Refuse a first row that has no number, and has words where the rows below it have numbers."""
     if len(table) < 3 or any(map(_is_number, table.iloc[0])):
         return
-    # An observation's id recurs, and a row of units has none.
+    # If the first row's id appears again, the row is an observation.
     if any((table[name].iloc[1:] == table[name].iloc[0]).any() for name in ids if name in table.columns):
         return
     units = [
@@ -34,7 +34,7 @@ def refuse_units(table: pd.DataFrame, role: str, ids: Sequence[str]) -> None:
     remedy = "Delete that row."
     if where := place(table, table.index[0]):
         names = repr(list(table.columns)) if table.shape[1] <= 12 else "[...]"
-        remedy = f"Delete it, or pass over it with File(..., header={where.split()[-1]}, names={names})."
+        remedy = f"Delete it, or skip it with File(..., header={where.split()[-1]}, names={names})."
     raise InputError(
         f"The {role} table starts with a row of units or names, and not of numbers: {listing(units, 3)} "
         f"({rows(table, np.arange(len(table)) == 0)}). {remedy}"

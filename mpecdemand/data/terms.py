@@ -98,12 +98,12 @@ def parse(formula: str | None, argument: str, intercept: bool = False) -> list[T
         ) from error
     if not isinstance(parsed, SimpleFormula):
         raise InputError(f"{argument}={formula!r} must list terms only, with no '~' or '|'.")
-    _refuse_idle_powers(formula, argument)
+    _refuse_bare_powers(formula, argument)
     return sorted(parsed, key=lambda term: term != ONE)
 
 
-def _refuse_idle_powers(formula: str, argument: str) -> None:
-    """In a formula x**2, x^2, x*x and x:x are all just x, so the square that was meant would be lost unseen."""
+def _refuse_bare_powers(formula: str, argument: str) -> None:
+    """In a formula x**2, x^2, x*x and x:x are all just x, so the square that was meant would be silently lost."""
     tokens = list(tokenize(formula))
     for left, operator, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
         if left.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
@@ -157,7 +157,7 @@ def split_term(term: Term, products: pd.DataFrame, agents: pd.DataFrame, where: 
 
 
 def build_terms(terms: Sequence[Term], table: pd.DataFrame, role: str = "products", contrasts: bool = False) -> Terms:
-    """Evaluate terms on a table. With `contrasts`, categories lose their first level, as beside a constant."""
+    """Evaluate terms on a table. With `contrasts`, categories lose their first level, as with a constant."""
     if not terms:
         return Terms((), np.empty((len(table), 0)), (), (), ())
     if all(_is_bare(term, table) for term in terms):
@@ -215,7 +215,7 @@ def _used_columns(terms: Sequence[Term], table: pd.DataFrame, role: str) -> pd.D
 
 
 def _is_multiplied(name: str, terms: Sequence[Term], table: pd.DataFrame) -> bool:
-    """Integers overflow without a word in a term like I(population**3). Labels and masks must stay integers."""
+    """Integers overflow silently in a term like I(population**3). Labels and masks must stay integers."""
     factors = {factor for term in terms for factor in term.factors if factor.eval_method is Factor.EvalMethod.PYTHON}
     if not any("*" in factor.expr for factor in factors):
         return False

@@ -15,11 +15,11 @@ from mpecdemand.data.columns import crossed, rows
 from mpecdemand.errors import InputError, listing
 from mpecdemand.runtime.arrays import Array
 
-# The digits of agreement that are needed, and those that a label such as "Total" is worth. It is a brand's name too.
+# The digits of agreement that prove a total. A label such as "Total" counts for only some, since it may be a brand.
 NEEDED_DIGITS = 4.5
 LABEL_DIGITS = 3.5
 TOTAL = re.compile(r"(?<![a-z])((sub)?totaa?l[es]?|sum|summe|gesamt\w*|all)(?![a-z])", re.IGNORECASE)
-# A total may have been rounded apart from its parts, by no more than this part of itself.
+# Rounding may make a total differ from the sum of its parts by at most this fraction.
 MOST_ROUNDING = 0.005
 MOST_ROUNDS = 30
 
@@ -28,7 +28,7 @@ MOST_ROUNDS = 30
 class Sums:
     """For each candidate, a row or a market: its sales, the sum that it may be, and how many positive terms that has.
 
-    Candidates of one `family` stand or fall together, and -1 is no family. `of_row` gives each row's candidate.
+    Candidates of one `family` are judged together, and -1 is no family. `of_row` gives each row's candidate.
     """
 
     own: Array
@@ -47,7 +47,7 @@ def refuse_totals(
     by_market, product_of = codes[: len(market)], codes[-1] if product else None
     market_of = crossed(by_market)
     found = np.zeros(len(table), bool)
-    # Subtotals hide a grand total, and the subtotals of later brands, until they are set aside.
+    # Subtotals hide a grand total, and the subtotals of later brands, so remove those found and look again.
     for _ in range(MOST_ROUNDS):
         left = np.where(found, 0.0, amounts)
         tests = (*_of_products(left, market_of, product_of, found), *_of_markets(left, market_of, by_market))
@@ -86,10 +86,11 @@ def _of_markets(amounts: Array, market_of: Array, by_market: list[Array]) -> Ite
     row_of[market_of] = np.arange(len(market_of))
     codes = [column[row_of] for column in by_market]
     yield Sums(totals, totals.sum() - totals, sold.sum() - sold, np.arange(len(totals)), market_of)
-    for k in range(len(codes)) if len(codes) > 1 else ():
-        group = crossed(codes[:k] + codes[k + 1 :])
-        others, terms = (np.bincount(group, part)[group] - part for part in (totals, sold))
-        yield Sums(totals, others, terms, codes[k], market_of)
+    if len(codes) > 1:
+        for k in range(len(codes)):
+            group = crossed(codes[:k] + codes[k + 1 :])
+            others, terms = (np.bincount(group, part)[group] - part for part in (totals, sold))
+            yield Sums(totals, others, terms, codes[k], market_of)
     alone = np.bincount(market_of) == 1
     if alone.any() and not alone.all():
         parts = [totals * ~alone, np.bincount(market_of, amounts > 0) * ~alone]
@@ -129,12 +130,12 @@ def _proven(sums: Sums, labels: pd.DataFrame) -> Array:
     needed = NEEDED_DIGITS + np.log10(len(np.unique(sums.family[counted & (sums.terms > 1) & (2 * own > sums.others)])))
     digits = np.log10(np.maximum(own * sums.terms / np.maximum(step, 2 * np.maximum(gap, 1e-6 * own)), 1))
     for family, at in pd.Series(np.flatnonzero(equal)).groupby(sums.family[equal]):
-        telling = at.to_numpy()[sums.terms[at] > 1]
+        informative = at.to_numpy()[sums.terms[at] > 1]
         # Markets that repeat the same numbers, as in a made-up example, count once.
-        evidence = digits[telling[np.unique(own[telling], return_index=True)[1]]].sum()
-        if len(telling) == 1 and isinstance(sums.of_row, slice):
+        evidence = digits[informative[np.unique(own[informative], return_index=True)[1]]].sum()
+        if len(informative) == 1 and isinstance(sums.of_row, slice):
             # Among long-tailed sales, some one product is often near the sum of many others.
-            evidence -= np.log10(sums.terms[telling[0]])
+            evidence -= np.log10(sums.terms[informative[0]])
         if len(at) > 0.75 * seen[family] and evidence + LABEL_DIGITS >= needed:
             row = at.iloc[0] if isinstance(sums.of_row, slice) else np.argmax(sums.of_row == at.iloc[0])
             if evidence >= needed or any(pd.isna(cell) or TOTAL.search(str(cell)) for cell in labels.iloc[row]):

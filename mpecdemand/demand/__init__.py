@@ -1,1 +1,1 @@
-"""Choice probabilities and their closed-form derivatives, computed on chunks of markets. No CasADi here."""
+"""Choice probabilities and their closed-form derivatives, on chunks of markets, and the atoms that use them."""

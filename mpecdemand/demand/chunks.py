@@ -50,7 +50,7 @@ class Chunk:
 
     @cached_property
     def missing_weight(self) -> Array:
-        """(M,): the population that importance weights leave out, which takes the outside good."""
+        """(M,): the population that importance weights leave out, which chooses the outside good."""
         missing = 1 - self.weights.sum(axis=(1, 2))
         return np.where(np.abs(missing) > 1e-13, missing, 0)
 

@@ -79,11 +79,11 @@ class ConsumerSample:
 
     def information(self, market: int, demographics: Array, counts: Array, theta: Array, delta: Array) -> Array:
         """Return the Fisher information in (delta, theta) of consumers in one market, whatever they choose."""
-        point = self._alone(self.system.chunk_of(market), demographics, theta, delta)
+        point = self._as_markets(self.system.chunk_of(market), demographics, theta, delta)
         expected = counts[:, None] * np.exp(point.log_shares)
         return np.sum(point.jacobian.mT @ (expected[..., None] * point.jacobian), axis=0)
 
-    def _alone(self, market: Chunk, demographics: Array, theta: Array, delta: Array) -> Logit:
+    def _as_markets(self, market: Chunk, demographics: Array, theta: Array, delta: Array) -> Logit:
         """Treat each consumer as a market whose draws are the nodes."""
         size, nodes = len(demographics), len(self.weights)
         starts, counts = np.arange(size) * nodes, np.full(size, nodes)
@@ -98,12 +98,12 @@ class ConsumerSample:
         return choices(chunk, theta, delta[chunk.rows])
 
     def _general(self, group: Group, market: Chunk, theta: Array, delta: Array, curvature: bool) -> Terms:
-        """The slower path, which serves any model at any point."""
+        """Slower than `Factorised`, but valid for any model at any point."""
         nodes, goods = len(self.weights), market.x.shape[1]
         value, gradient = 0.0, np.zeros(goods - 1 + len(theta))
         hessian = np.zeros((len(gradient), len(gradient)))
         for part in _split(group, max(1, CHUNK_ENTRIES // (goods * max(nodes, len(gradient))))):
-            each, point = np.arange(len(part.counts)), self._alone(market, part.demographics, theta, delta)
+            each, point = np.arange(len(part.counts)), self._as_markets(market, part.demographics, theta, delta)
             value += part.counts @ point.log_shares[each, part.chosen]
             gradient += part.counts @ point.jacobian[each, part.chosen]
             if curvature:

@@ -34,8 +34,9 @@ class Counts:
 class CountLikelihood:
     """The counts at one (theta, delta). The lists have one entry for each market, with the outside good last.
 
-    Since shares sum to one, the derivatives split into those of `misfit`, the log shares times the residual counts,
-    and the Fisher `information`. `residuals`, for the rows and the outside goods, replace counts less expected counts.
+    Since shares sum to one, the derivatives are the sum of two parts: `misfit`, those of the log shares weighted by the
+    residuals, and `information`, minus the Fisher information. The residuals are the counts less the expected counts,
+    unless `residuals` gives them for the rows and the outside goods.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class CountLikelihood:
     def score_changes(self, other: "CountLikelihood") -> tuple[Taylor, Taylor]:
         """Return how `other` draws change the gradient, to first order: through the slopes, and through the shares.
 
-        The plain difference has a second-order term that grows with the market's size, and that delta would absorb.
+        The exact difference has a second-order term that grows with the market's size, and that delta would absorb.
         """
         rows, values, markets = self.misfit.rows, np.zeros(len(self.jacobians)), range(len(self.jacobians))
         slopes = [self.residuals[t] @ (other.jacobians[t] - self.jacobians[t]) for t in markets]

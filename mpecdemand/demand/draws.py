@@ -10,6 +10,8 @@ from mpecdemand.data.people import Agents
 from mpecdemand.demand.integration import MOST_NODES, Integration, Quadrature, Sampling, Sobol, default_rule
 from mpecdemand.runtime.arrays import Array, ranks_within
 
+# Each agent gets every node of the rule if that makes at most MOST_CROSSED draws in a market. Otherwise each agent gets
+# draws of its own, at least FEWEST_PAIRED in a market.
 MOST_CROSSED = 5_000
 FEWEST_PAIRED = 1_000
 

@@ -19,7 +19,7 @@ PAIRS_AT_ONCE = 128
 
 @dataclass(frozen=True)
 class Group:
-    """Consumers of one market. Each stands for `counts` alike, and `chosen` is a position among its goods."""
+    """Consumers of one market. Each stands for `counts` identical ones. `chosen` is a position among its goods."""
 
     market: int
     chosen: Array  # (I,)
@@ -50,10 +50,10 @@ class NodeTastes:
 
 
 class Factorised:
-    """A group at one (theta, delta). Derivatives are in (delta, theta), and mean nothing unless `is_safe`.
+    """A group at one (theta, delta). Derivatives are in (delta, theta), and are valid only if `is_safe`.
 
-    Arrays run (..., nodes, consumers) or (..., goods, consumers). `v` is each node's weight given the consumer's
-    choice, times the consumer's count.
+    Arrays run (..., nodes, consumers) or (..., goods, consumers). `v` is each node's posterior weight given the
+    consumer's choice, times the consumer's count.
     """
 
     def __init__(self, group: Group, x: Array, tastes: NodeTastes, delta: Array) -> None:
@@ -85,12 +85,12 @@ class Factorised:
 
     @property
     def gradient(self) -> Array:
-        """What was chosen, less what was expected."""
+        """The score: the characteristics that were chosen, less their expected values."""
         group, tastes = self.group, self.tastes
         by_delta = np.bincount(group.chosen, group.counts, len(self.a)) - self.expected.sum(axis=1)
-        surprise = self.chosen_x * group.counts - self.x @ self.expected
+        residual = self.chosen_x * group.counts - self.x @ self.expected
         by_theta = np.empty(len(tastes.own))
-        by_theta[tastes.on_demographics] = np.vecdot(self.z, surprise[tastes.demographic_own])
+        by_theta[tastes.on_demographics] = np.vecdot(self.z, residual[tastes.demographic_own])
         by_theta[tastes.on_nodes] = self.node_scores.sum(axis=1)
         return np.concatenate([by_delta[:-1], by_theta])
 
@@ -138,7 +138,9 @@ class Factorised:
         responses = np.empty((len(tastes.own), *self.a.shape))
         for k, x in enumerate(self.x):
             of_nodes, of_demographics = (tastes.node_own == k).nonzero()[0], (tastes.demographic_own == k).nonzero()[0]
-            factors = [*self.sloped_b[of_nodes], *[self.b] * bool(len(of_demographics))]
+            factors = list(self.sloped_b[of_nodes])
+            if len(of_demographics):
+                factors.append(self.b)
             sums = self._over_nodes(2 * np.array(factors), weighted[k])
             for place, along in zip(of_nodes, sums, strict=False):
                 along -= (x[:, None] + self.chosen_x[k]) * self.sloped[place]
@@ -162,8 +164,8 @@ class Factorised:
         curvature += 2 * np.vecdot(weighted[:used, None], total_x[:used]) - (x[:, None] * x) @ sums[0]
         hessian = np.vecdot(slopes[:, None] * slopes, curvature[own[:, None], own])
         if (lognormal := tastes.is_lognormal[tastes.on_nodes]).any():
-            surprise, variables = chosen_x @ self.v.T - x @ sums[0], tastes.variables[tastes.on_nodes]
-            hessian += (slopes * surprise[own]) @ variables.T * ((own[:, None] == own) & lognormal)
+            residual, variables = chosen_x @ self.v.T - x @ sums[0], tastes.variables[tastes.on_nodes]
+            hessian += (slopes * residual[own]) @ variables.T * ((own[:, None] == own) & lognormal)
         return hessian - (self.node_scores / self.group.counts) @ self.node_scores.T
 
 

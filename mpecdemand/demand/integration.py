@@ -37,14 +37,18 @@ class Integration(ABC):
 
 @dataclass(frozen=True)
 class Quadrature(Integration):
-    """The Gauss-Hermite product rule, exact for polynomials of degree below twice `nodes_per_dimension`."""
+    """The Gauss-Hermite product rule, for `Model(integration=...)`. Use it with up to three random coefficients.
+
+    Args:
+        nodes_per_dimension: At most 200. The rule is exact for polynomials of degree below twice this.
+    """
 
     nodes_per_dimension: int
 
     def __post_init__(self) -> None:
         require_count("nodes_per_dimension", self.nodes_per_dimension)
         if self.nodes_per_dimension > 200:
-            raise InputError(f"{self} has more nodes than floating point can weight. Use at most 200, or Sobol.")
+            raise InputError(f"{self} would have weights too small to compute. Use at most 200 nodes, or Sobol.")
 
     def size(self, dimensions: int) -> int:
         """Return the number of nodes, without building them."""
@@ -80,7 +84,12 @@ class Sampling(Integration):
 
 @dataclass(frozen=True)
 class Sobol(Sampling):
-    """`n` scrambled Sobol points. A power of two is best."""
+    """Scrambled Sobol points, for `Model(integration=...)`. Use them with more than three random coefficients.
+
+    Args:
+        n: The number of points. A power of two is best.
+        seed: The seed of the scrambling.
+    """
 
     def _uniform(self, dimensions: int) -> Array:
         from scipy.stats import qmc
@@ -92,7 +101,12 @@ class Sobol(Sampling):
 
 @dataclass(frozen=True)
 class Halton(Sampling):
-    """`n` scrambled Halton points."""
+    """Scrambled Halton points, for `Model(integration=...)`. An alternative to `Sobol` that suits any `n`.
+
+    Args:
+        n: The number of points.
+        seed: The seed of the scrambling.
+    """
 
     def _uniform(self, dimensions: int) -> Array:
         from scipy.stats import qmc
@@ -102,7 +116,12 @@ class Halton(Sampling):
 
 @dataclass(frozen=True)
 class MonteCarlo(Sampling):
-    """`n` pseudo-random draws."""
+    """Pseudo-random draws, for `Model(integration=...)`. `Sobol` is usually more accurate for the same `n`.
+
+    Args:
+        n: The number of draws.
+        seed: The seed of the draws.
+    """
 
     def _uniform(self, dimensions: int) -> Array:
         return np.random.default_rng(self.seed).random((self.n, dimensions))

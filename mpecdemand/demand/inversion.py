@@ -46,7 +46,7 @@ class Inverse:
 
 
 def slopes_at(point: Logit) -> Array:
-    """Return the derivatives of delta in theta that keep a point's shares, (M, J, parameters)."""
+    """Return the derivatives of delta in theta that keep the shares constant, (M, J, parameters)."""
     by_delta, by_theta = _odds_jacobian(point)
     return -_solve(by_delta, by_theta)
 
@@ -88,7 +88,7 @@ def _newton(chunk: Chunk, theta: Array, log_odds: Array, delta: Array, most_step
         radius = np.where(better, np.maximum(radius, 2 * np.minimum(radius, length)), np.minimum(radius, length) / 4)
         error = np.where(better, new_error, error)
         by_delta = point.delta_jacobian()
-        # The ridge keeps the step defined where some product's buyers never consider another.
+        # The ridge keeps the step defined where some product's buyers have no substitute.
         newton = _solve(by_delta[:, :-1] - by_delta[:, -1:] + 1e-12 * np.eye(products), residual[..., None])[..., 0]
         step = np.where(better[:, None], np.where(np.isfinite(newton), newton, residual), step)
     return np.where(done[:, None], delta, np.nan), point

@@ -1,4 +1,4 @@
-"""The atoms of likelihoods: that of the sampled consumers, and the whole one with delta maximised out."""
+"""The atoms of likelihoods: that of the sampled consumers, and the full one with delta concentrated out."""
 
 import casadi as ca
 import numpy as np
@@ -76,7 +76,7 @@ class ConsumerLikelihood(Atom):
 
 
 class ProfiledLikelihood(Atom):
-    """theta -> (the likeliest delta, the log-likelihood there less the baseline of the counts).
+    """theta -> (the delta that maximises the likelihood, the log-likelihood there less the baseline of the counts).
 
     The Hessian of delta needs the likelihood's third derivatives, in one direction: a central difference gives them.
     """
@@ -127,7 +127,7 @@ class ProfiledLikelihood(Atom):
         return hessian[self.hessian_pattern()]
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
-        """Return the first-order conditions in delta, and the definition of the maximum, for each consumer."""
+        """Return the first-order conditions in delta, and the definition of the maximum, scaled by market size."""
         delta, counts = y[:-1, 0], np.append(self.counts.inside, self.counts.outside)
         log_shares, consumers = ca.vertcat(*symbolic_log_shares(self.system, u, delta)), counts.sum()
         total = ca.dot(counts, log_shares) - self.counts.baseline
@@ -147,7 +147,7 @@ class ProfiledLikelihood(Atom):
         return taylor if self.sample is None else taylor + self.sample.expand(theta, delta)
 
     def _solve(self, theta: Array) -> Taylor | None:
-        """Newton's method from the tangent at the last solution. A market halves its step while its value falls."""
+        """Newton's method, started by extrapolating the last solution. A step that lowers the value is halved."""
         if self._taylor is not None and np.array_equal(theta, self._theta):
             return self._taylor
         market_of = self.system.market_of

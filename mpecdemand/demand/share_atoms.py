@@ -29,7 +29,7 @@ class LogShares(Atom):
     def __init__(self, system: DemandSystem, parameters: int) -> None:
         self.system, self.parameters, self.rows = system, parameters, len(system.market_of)
         self.input_sizes, self.output_sizes = (parameters, self.rows), (self.rows, len(system.products))
-        # Log shares that stray further from their constraints may never come back.
+        # A solver may never recover from a larger violation of the share equations.
         self.tolerable_violation = 0.1 * self.rows
         nonzeros = int(np.sum((system.products + 1) * (system.products + parameters)))
         if nonzeros > MOST_NONZEROS:
@@ -46,7 +46,7 @@ class LogShares(Atom):
         """Return the log shares."""
         if self.system.fits_in_cache:
             return np.concatenate(self.system.by_good(self._map(u, lambda point: point.log_shares)))
-        # The probabilities cannot be kept, so take the small Jacobian now rather than compute them again for it.
+        # The probabilities are too many to keep, so compute the Jacobian now, while they are at hand.
         values, self._jacobians = map(list, zip(*self._map(u, lambda p: (p.log_shares, p.jacobian)), strict=True))
         return np.concatenate(self.system.by_good(values))
 
@@ -163,7 +163,7 @@ class InverseShares(Atom):
         return int(self.system.products @ self.system.draws.counts)
 
     def _solve(self, theta: Array) -> tuple[Array, Array]:
-        """Return delta and its derivative, starting from the tangent at the last point that was solved."""
+        """Return delta and its derivative, starting from a linear extrapolation of the last solution."""
         guess = None
         if self._last is not None:
             last_theta, last_delta, slopes = self._last

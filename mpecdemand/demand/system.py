@@ -52,7 +52,7 @@ class DemandSystem:
 
     @cached_property
     def chunks(self) -> list[Chunk]:
-        """The markets, stacked."""
+        """The markets, in groups that have equally many products."""
         return make_chunks(self.market_of, self.tastes, self.draws, self.nest_of)
 
     def chunk_of(self, market: int) -> Chunk:
@@ -108,7 +108,7 @@ class DemandSystem:
         return -np.log(shares.inside / np.bincount(cell, shares.inside)[cell])[:, None]
 
     def slopes(self, theta: Array, delta: Array) -> Array:
-        """Return the derivative of delta in theta that keeps the shares as they are at this point."""
+        """Return the derivative of delta in theta that keeps the shares constant."""
         if self.is_closed_form:
             return self.closed_form_slopes(self.shares(theta, delta))
         return self.by_row(self.map(lambda chunk: slopes_at(choices(chunk, theta, delta[chunk.rows]))))

@@ -59,12 +59,12 @@ class Taylor:
         return self.by_row([np.diag(_solve(-hessian[:size, :size], np.eye(size))) for size, hessian in blocks])
 
     def slopes(self) -> Array:
-        """Return how delta must move with theta to keep the gradient in delta as it is."""
+        """Return how delta must move with theta to keep the gradient in delta constant."""
         blocks = zip(map(len, self.rows), self.hessians, strict=True)
         return self.solve(self.by_row([hessian[:size, size:] for size, hessian in blocks]))
 
     def along(self, slopes: Array) -> tuple[Array, Array]:
-        """Let delta follow theta at these slopes. Return the Hessian in theta, and how the score of delta moves."""
+        """With d delta / d theta = `slopes`, return the Hessian in theta, and the derivative of the score in delta."""
         identity, changes = np.eye(slopes.shape[1]), []
         curvature = np.zeros_like(identity)
         for rows, hessian in zip(self.rows, self.hessians, strict=True):

@@ -37,7 +37,7 @@ def multipliers(replications: int, observations: int, seed: int) -> Array:
 def bootstrap(moments: Array, weights: Array, alpha: float, selection: float = 0.0) -> float:
     """Return the multiplier bootstrap's critical value.
 
-    With a positive `selection` (the paper's beta, such as alpha / 50) it has two steps: the first sets aside the
+    With a positive `selection` (the paper's beta, such as alpha / 50) it has two steps: the first drops the
     moments that are clearly slack.
     """
     sd = moments.std(axis=0)

@@ -14,13 +14,13 @@ from mpecdemand.errors import SolveError
 from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 300
-# A bound on x is one more inequality with this weight relative to the others, so it holds to about 1 / STIFFNESS^2.
-STIFFNESS = 1e4
+# A bound on x is a penalty with this weight relative to the inequalities, so it holds to about 1 / BOUND_WEIGHT^2.
+BOUND_WEIGHT = 1e4
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where x may move: its `free` entries, between bounds, and at right angles to `normal` if there is one."""
+    """Where x may move: its `free` entries, between bounds, and orthogonal to `normal` if there is one."""
 
     free: Array
     lower: Array
@@ -42,29 +42,31 @@ class Hinge:
 
     def minimise(self, x: Array, region: Region) -> tuple[float, Array]:
         """Return the least value over a region, and a minimiser, starting from a point on the region's plane."""
-        rows, idle, fitted = len(self.lower), 0, x @ self.columns
-        stiffness = STIFFNESS * np.sqrt(max(self._violations(fitted), 1))
-        floor = np.concatenate([self.lower, stiffness * region.lower])
-        ceiling = np.concatenate([self.upper, stiffness * region.upper])
-        fitted = np.concatenate([fitted, stiffness * x])
+        rows, stalled, fitted = len(self.lower), 0, x @ self.columns
+        penalty = BOUND_WEIGHT * np.sqrt(max(self._violations(fitted), 1))
+        floor = np.concatenate([self.lower, penalty * region.lower])
+        ceiling = np.concatenate([self.upper, penalty * region.upper])
+        fitted = np.concatenate([fitted, penalty * x])
         for _ in range(MOST_STEPS):
             above, below = np.maximum(fitted - ceiling, 0), np.maximum(floor - fitted, 0)
             value, residual = float(above @ above + below @ below), above - below
             if not value or not region.free.any():
                 return value, x
-            # A bound that is just met counts, or rounding could hide it from every step.
+            # A bound that holds with equality counts as active, or rounding could keep it out of every step.
             active = np.add(fitted >= ceiling, fitted < floor, dtype=float)
             active[rows:] += fitted[rows:] == floor[rows:]
-            gradient = self.columns @ residual[:rows] + stiffness * residual[rows:]
-            step = _newton_step(self.gram(active[:rows]) + np.diag(stiffness**2 * active[rows:]), gradient, region)
-            idle = idle + 1 if -gradient @ step <= 1e-9 * value + 1e-14 * (1 + 1e-12 * x @ x) else 0
-            # A bound that is about to let go makes the step look short, so each gets one more step to do so.
-            if idle > np.count_nonzero(active[rows:]):
+            gradient = self.columns @ residual[:rows] + penalty * residual[rows:]
+            step = _newton_step(self.gram(active[:rows]) + np.diag(penalty**2 * active[rows:]), gradient, region)
+            stalled = stalled + 1 if -gradient @ step <= 1e-9 * value + 1e-14 * (1 + 1e-12 * x @ x) else 0
+            # A bound that is about to become inactive makes the step look short, so allow one more step for each.
+            if stalled > np.count_nonzero(active[rows:]):
                 return value, x
-            change = np.append(step @ self.columns, stiffness * step)
+            change = np.append(step @ self.columns, penalty * step)
             length = _line_search(np.append(fitted - ceiling, floor - fitted), np.append(change, -change))
             x, fitted = x + length * step, fitted + length * change
-        raise SolveError("A minimisation over the nuisance parameters did not end, so the confidence set is unknown.")
+        raise SolveError(
+            "A minimisation over the nuisance parameters did not converge, so the confidence set is unknown."
+        )
 
     def gram(self, weights: Array) -> Array:
         """Return A' diag(weights) A."""
@@ -77,7 +79,7 @@ class Hinge:
 
 def _newton_step(hessian: Array, gradient: Array, region: Region) -> Array:
     free = np.flatnonzero(region.free)
-    # The ridge keeps the step defined in directions that no violated inequality sees.
+    # The ridge keeps the step defined in directions that change no violated inequality.
     system, right = hessian[free[:, None], free] + np.diag(1e-14 * hessian.diagonal()[free] + 1e-11), -gradient[free]
     if region.normal is not None:
         normal = region.normal[free]

@@ -12,7 +12,7 @@ from mpecdemand.runtime.arrays import Array
 Interval = tuple[float, float]
 EMPTY: Interval = (np.nan, np.nan)
 
-# A value that is accepted this many steps away stands for infinity.
+# An end is reported as infinite if the value this many steps away is accepted.
 FAR = 1e6
 
 
@@ -33,15 +33,15 @@ def invert_test(
 ) -> Interval:
     """Return the hull of the values that a test accepts, or `EMPTY` if it accepts none of those tried.
 
-    The set need not be connected. The search visits the candidates and a ladder on each side of them, whose rungs
-    grow from `step` to `far` steps, and then refines the outermost crossings.
+    The set need not be connected. The search tests the candidates and a grid on each side of them, out to `far`
+    steps, and then finds by root search where the outermost accepted values end.
 
     Args:
         excess: The statistic less its critical value. A NaN raises `SolveError`.
         candidates: Values that are likely to be accepted, such as the statistic's minimiser.
         step: About the half-width of the set.
         limits: The parameter space. An accepted limit is an end.
-        tolerance: The precision of an end, in steps. It errs outwards.
+        tolerance: The precision of an end, in steps. The error makes the interval wider.
         far: An end is infinite if the value this many steps away is accepted.
     """
 
@@ -52,11 +52,11 @@ def invert_test(
         return answer
 
     inner = np.unique(np.clip(np.array(list(candidates), float), *limits))
-    reach = step * _ladder(far)
+    reach = step * _grid(far)
     values = np.unique(np.clip(np.concatenate([inner[0] - reach, inner, inner[-1] + reach]), *limits))
     # From the middle outwards, so that a test can start each solve from its last one.
     accepted = [v for v in sorted(values, key=lambda v: (v < inner[0], abs(v - inner[0]))) if checked(v) <= 0]
-    if not (accepted := accepted or _between_rungs(checked, values, tolerance * step)):
+    if not (accepted := accepted or _between_grid_points(checked, values, tolerance * step)):
         return EMPTY
     low, high = min(accepted), max(accepted)
     below, above = values[values < low], values[values > high]
@@ -81,13 +81,13 @@ def crossing(excess: Callable[[float], float], inside: float, outside: float, to
     return float(min(rejected, key=lambda value: abs(value - root)))
 
 
-def _between_rungs(excess: Callable[[float], float], values: Array, tolerance: float) -> list[float]:
-    """Look for a small set beside the value that came closest, before calling the set empty."""
+def _between_grid_points(excess: Callable[[float], float], values: Array, tolerance: float) -> list[float]:
+    """Look for a small set around the value that was closest to being accepted, before calling the set empty."""
     best = int(np.argmin([excess(value) for value in values]))
     low, high = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
     if low == high:
         return []
-    # SciPy resolves only eight digits of its unknown, so that is the distance from `low` and not the value itself.
+    # SciPy resolves only eight digits of its unknown, so search over the distance from `low`.
     least = minimize_scalar(
         lambda distance: min(excess(low + distance), 1e100), bounds=(0, high - low), options={"xatol": tolerance}
     )
@@ -101,7 +101,7 @@ def _between_rungs(excess: Callable[[float], float], values: Array, tolerance: f
     return []
 
 
-def _ladder(far: float) -> Array:
-    """Rungs are close where sets usually end, and sparse beyond."""
-    rungs = np.array([0.5, 1, 1.5, 2, 3, 5, 8, 16, 64, 1e3])
-    return np.append(rungs[rungs < far], far)
+def _grid(far: float) -> Array:
+    """Distances in steps: dense where sets usually end, and sparse beyond."""
+    distances = np.array([0.5, 1, 1.5, 2, 3, 5, 8, 16, 64, 1e3])
+    return np.append(distances[distances < far], far)

@@ -30,6 +30,7 @@ def blp_instruments(
 ) -> pd.DataFrame:
     """Return the sums of characteristics over a firm's other products, and over its rivals' (BLP 1995).
 
+    Join the table to the products, and name its columns in `Model(instruments=...)`.
     The columns are `blp_own_x` and then `blp_rival_x` for each term x, under the products' index. There are no `own`
     columns when no firm has two products in a market.
 
@@ -57,6 +58,7 @@ def differentiation_instruments(
 ) -> pd.DataFrame:
     """Return Gandhi and Houde's measures of how far each product lies from the others in its market.
 
+    Use them to identify random coefficients: join the table to the products, and name its columns as `instruments`.
     The columns are `{version}_own_x` and then `{version}_rival_x` for each term x, under the products' index. There
     are no `own` columns when no firm has two products in a market.
 
@@ -177,7 +179,7 @@ def _totals(group: Array, values: Array) -> Array:
 
 
 def _from_first(group: Array, x: Array) -> Array:
-    """Measure from a member of the group, so that a large level cancels exactly."""
+    """Subtract the group's first row, so that a large common level causes no rounding error."""
     return x - x[np.unique(group, return_index=True)[1]][group]
 
 
@@ -189,7 +191,7 @@ def _quadratic(group: Array, x: Array, pairs: Sequence[tuple[int, int]]) -> Arra
 
 
 def _local(group: Array, x: Array, k: int, spread: Array, interact: bool) -> Array:
-    """Sorted by characteristic k, the products that are close to each one form a run."""
+    """Sum over the products that are close in characteristic k, which are consecutive once sorted by it."""
     order, counts = np.lexsort([x[:, k], group]), np.bincount(group)
     value, place, ends = x[order, k], np.arange(len(x)), np.cumsum(counts)[group[order]]
     first = _first_where(lambda at: value - value[at] < spread[k], ends - counts[group[order]], place)
@@ -198,7 +200,7 @@ def _local(group: Array, x: Array, k: int, spread: Array, interact: bool) -> Arr
         centred = _from_first(group, x)[order]
         running = np.vstack([np.zeros(x.shape[1]), np.cumsum(centred, axis=0)])
         sums = (stop - first)[:, None] * centred - (running[stop] - running[first])
-        # What should be zero must be exactly so, or rounding would pass for an instrument.
+        # Otherwise a column of rounding errors could be taken for an instrument.
         sums[np.abs(sums) < 1e-9 * spread] = 0
     else:
         sums = (stop - first - 1.0)[:, None]

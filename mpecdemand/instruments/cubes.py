@@ -92,7 +92,7 @@ def hypercubes(
         continuous: Each continuous instrument's values, by name.
         discrete: Each discrete instrument's values, by name. They are not crossed with one another.
         r_max: The largest r. By default, the largest up to 50 at which a cube averages `rows_per_cube` rows.
-        interact: Cross the cubes with each discrete instrument, or those named. The others' indicators stand beside.
+        interact: Cross the cubes with each discrete instrument, or those named. The others enter as indicators.
         projections: 1 cuts each continuous instrument alone, and 2 each pair too. By default, up to two instruments
             are cut jointly, up to six get 2, and more get 1. Their own number, or more, cuts them all jointly.
         rows_per_cube: See `r_max`.
@@ -102,11 +102,15 @@ def hypercubes(
             require_count(argument, value)
     subsets = _projected(list(continuous), projections)
     codes = {name: pd.factorize(np.asarray(values), sort=True)[0] for name, values in discrete.items()}
-    named = interact if isinstance(interact, Collection) else discrete if interact else ()
-    crossed = [name for name in discrete if name in named and subsets]
-    beside, pooled = [name for name in discrete if name not in crossed], np.zeros(rows, int)
-    plan = [(names, groups) for names in subsets for groups in [codes[name] for name in crossed] or [pooled]]
-    plan = [*plan, *(((), codes[name]) for name in beside)] or [((), pooled)]
+    if not isinstance(interact, Collection):
+        interact = list(discrete) if interact else []
+    crossed = [name for name in discrete if name in interact and subsets]
+    uncrossed, pooled = [name for name in discrete if name not in crossed], np.zeros(rows, int)
+    # Each family of cubes has some continuous instruments, and one grouping of the rows.
+    groupings = [codes[name] for name in crossed] or [pooled]
+    plan = [(names, groups) for names in subsets for groups in groupings] + [((), codes[name]) for name in uncrossed]
+    if not plan:
+        plan = [((), pooled)]
     points = {names: _unit_cube(rows, {name: continuous[name] for name in names}) for names in {(), *subsets}}
     families, cubes, memberships = [], 0, 0
     for names, groups in plan:
@@ -118,7 +122,7 @@ def hypercubes(
             raise _too_many(f"There could be more than {cubes:,} cubes with a row in them", MOST_CUBES)
     distinct = _distinct(_joined([family.cubes() for family in families]))
     largest = [family.r_max for family in families if family.r_max]
-    return replace(distinct, description=_describe(len(distinct), subsets, crossed, beside, largest))
+    return replace(distinct, description=_describe(len(distinct), subsets, crossed, uncrossed, largest))
 
 
 class _Family:
@@ -209,7 +213,7 @@ def _joined(parts: list[Cubes]) -> Cubes:
 
 
 def _distinct(cubes: Cubes) -> Cubes:
-    """Merge cubes that mark the same rows, as told by two exact sums of random whole numbers."""
+    """Merge cubes that mark the same rows, which are found by comparing two sums of random integers."""
     rows = cubes.factors[1].shape[1]
     tags = np.random.default_rng(0).integers(2**53 // rows, size=(rows, 2)).astype(float)
     sums = cubes.sums(tags).astype(np.int64)
@@ -221,19 +225,23 @@ def _distinct(cubes: Cubes) -> Cubes:
     return replace(cubes.select(first), weights=np.bincount(kind, cubes.weights))
 
 
-def _describe(cubes: int, subsets: list[tuple[str, ...]], crossed: list[str], beside: list[str], rs: list[int]) -> str:
+def _describe(
+    cubes: int, subsets: list[tuple[str, ...]], crossed: list[str], uncrossed: list[str], rs: list[int]
+) -> str:
     parts = []
     if subsets:
         names = listing(dict.fromkeys(name for subset in subsets for name in subset), 8)
         depth = max(map(len, subsets))
-        way = "" if len(subsets) == 1 else f" in projections on up to {depth}" if depth > 1 else ", one at a time,"
+        way = ""
+        if len(subsets) > 1:
+            way = f" in projections on up to {depth}" if depth > 1 else ", one at a time,"
         reach = f"{min(rs)}" if min(rs) == max(rs) else f"between {min(rs)} and {max(rs)}"
         parts.append(f"cubes of {names}{way} with r up to {reach}")
     if crossed:
         parts[0] += f", crossed with indicators of {listing(crossed, 8)}"
-    if beside:
-        parts.append(f"indicators of {listing(beside, 8)}")
-    return f"{cubes:,} distinct: " + (", beside ".join(parts) or "the constant")
+    if uncrossed:
+        parts.append(f"indicators of {listing(uncrossed, 8)}")
+    return f"{cubes:,} distinct: " + (", plus ".join(parts) or "the constant")
 
 
 def _too_many(found: str, limit: int) -> InputError:

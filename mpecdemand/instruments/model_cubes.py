@@ -13,8 +13,8 @@ from mpecdemand.runtime.arrays import Array
 # An instrument with no more values than this is taken as discrete.
 FEW_VALUES = 10
 ROWS_TO_CROSS = 2 * ROWS_PER_CUBE
-# Many small effects can offset the coarse cubes, which leaves the estimate to the finest. So those must be large.
-ROWS_BESIDE_SMALL_EFFECTS = 200
+# Fixed effects with few rows each can fit the coarse cubes. The estimate then rests on the finest, which must be large.
+ROWS_WITH_SMALL_EFFECTS = 200
 
 
 def model_cubes(
@@ -40,13 +40,16 @@ def model_cubes(
     marked, marked_columns = _read_discrete(model, discrete)
     if continuous is None or discrete is None:
         many, few = _own_instruments(model, cut_columns | marked_columns)
-        cut, marked = many if continuous is None else cut, few if discrete is None else marked
+        if continuous is None:
+            cut = many
+        if discrete is None:
+            marked = few
     coarse = {name: values for name, values in marked.items() if _is_coarse(model, values)}
     joint = _joint_cells(model, coarse)
     marked = joint | {name: values for name, values in marked.items() if name not in coarse}
     crossed = list(joint) if interact is None else interact
     has_small_effects = not interact and not all(_is_coarse(model, codes) for codes in model.effects.codes)
-    rows = ROWS_BESIDE_SMALL_EFFECTS if has_small_effects else ROWS_PER_CUBE
+    rows = ROWS_WITH_SMALL_EFFECTS if has_small_effects else ROWS_PER_CUBE
     return hypercubes(
         len(model.data), cut, marked, r_max=r_max, interact=crossed, projections=projections, rows_per_cube=rows
     )
@@ -55,9 +58,9 @@ def model_cubes(
 def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[str, Array]:
     """Replace the discrete instruments by their joint cells (equation 16), or by those of groups of them.
 
-    The cells of a promotion alone would mix best sellers with products that sell nothing, and so bound little. Each
-    instrument that is in no group yet starts one, which takes in the others while its cells stay large enough. For a
-    dummy that is half as large as for other effects, since leaving it out costs far more than small cells do.
+    The cells of a promotion dummy alone would mix best sellers with products that sell nothing, and give wide bounds.
+    Each instrument that is in no group yet starts one, and others join while the cells keep enough rows. Crossing with
+    a dummy needs only half as many rows, since leaving a dummy out costs far more than small cells do.
     """
     codes = {name: pd.factorize(np.asarray(values), sort=True)[0] for name, values in discrete.items()}
     finest_first = sorted(codes, key=lambda name: -codes[name].max())
@@ -66,7 +69,7 @@ def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[str, Array]:
         if any(name in group for group in cells_of):
             continue
         members, cells = {name}, codes[name]
-        # Effects take in dummies before other effects, and a dummy that is left over looks to the effects first.
+        # An instrument with many values is crossed first with those that have few, and the other way round.
         for other in finest_first[::-1] if cells.max() >= FEW_VALUES else finest_first:
             crossing = pd.factorize(cells * (codes[other].max() + 1) + codes[other], sort=True)[0]
             with_dummy = min(cells.max(), codes[other].max()) < FEW_VALUES
@@ -78,7 +81,7 @@ def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[str, Array]:
 
 
 def _is_coarse(model: Model, values: Array, rows: int = ROWS_TO_CROSS) -> bool:
-    """Whether a discrete instrument's values have enough rows to be cut into cubes, and are more than markets' parts.
+    """Whether a discrete instrument's values have enough rows to be cut into cubes, and some span several markets.
 
     A cube of few rows does not average out xi, so it pulls the estimate towards least squares, as too many instruments
     do. Cubes that lie within a market stay that small however many markets there are.
@@ -92,7 +95,7 @@ def _is_coarse(model: Model, values: Array, rows: int = ROWS_TO_CROSS) -> bool:
 
 
 def _read_continuous(model: Model, formula: str | None) -> tuple[dict[str, Array], set[str]]:
-    """Return the instruments by name, and the table's columns that are among them as they stand."""
+    """Return the instruments by name, and the table's columns that are among them untransformed."""
     terms = build_terms([term for term in parse(formula, "continuous") if term != ONE], model.data.products)
     for name, term, sources in zip(terms.names, terms.terms, terms.sources, strict=True):
         _require_exogenous(model, "continuous", term, sources)

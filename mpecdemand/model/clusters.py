@@ -47,8 +47,8 @@ class Clusters:
     def covariance(self, by_row: Array) -> Array:
         """Estimate the covariance of the sums of these columns.
 
-        Two-way clusters add the covariance by each, and subtract that by their crossing, which both count (Cameron,
-        Gelbach and Miller, 2011). The result then need not be positive semidefinite.
+        Two-way clusters add the covariance by each, and subtract that by their intersection (Cameron, Gelbach and
+        Miller, 2011). The result then need not be positive semidefinite.
         """
         if not self:
             return by_row.T @ by_row

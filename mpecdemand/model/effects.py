@@ -34,7 +34,7 @@ class FixedEffects:
             columns = sorted(sources_of(term, table), key=str(term).find)
             plain = {form.format(name) for name in columns for form in ("{}", "C({})", "C(`{}`)")}
             if any(factor.expr not in plain for factor in term.factors):
-                raise InputError(f"`absorb` takes columns and their crossings, not '{term}'. Add it as a column.")
+                raise InputError(f"`absorb` takes columns and their interactions, not '{term}'. Add it as a column.")
             names.append(":".join(columns))
             found.append(groups(table, columns))
         return cls(len(table), tuple(names), tuple(codes for codes, _ in found), tuple(ids for _, ids in found))

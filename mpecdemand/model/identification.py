@@ -8,7 +8,7 @@ from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
-# Arbitrary values must not be those of a user's simulated regressor, so this is no seed that a person would choose.
+# An unusual seed, so that the random values here do not equal a regressor that the user simulated.
 SEED = 0x5D1C_93A7_E42B_60F8
 
 
@@ -26,9 +26,9 @@ def require_identified_theta(model: Model) -> None:
     if not np.isfinite(slopes).all():
         return
     names, lengths = np.array(model.theta.names)[free], np.linalg.norm(slopes, axis=0)
-    if (idle := lengths < 1e-12 * np.sqrt(len(slopes))).any():
+    if (no_effect := lengths < 1e-12 * np.sqrt(len(slopes))).any():
         raise InputError(
-            f"The shares do not depend on {listing(names[idle])}, as when every nest has one product, or the "
+            f"The shares do not depend on {listing(names[no_effect])}, as when every nest has one product, or the "
             "integration rule has one node. Remove them from the model, or hold them `fixed`."
         )
     within = model.effects.absorb(slopes) / lengths

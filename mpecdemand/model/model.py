@@ -29,12 +29,13 @@ RHO = Parameters(("rho",), np.array([0.5]), np.array([0.0]), np.array([0.99]), n
 
 
 class Model:
-    """Utility is delta + mu + epsilon, where delta = X beta + fixed effects + xi and theta governs mu and the nests.
+    """A logit, nested logit or random coefficients model of demand. Declare one, and pass it to `fit`.
 
+    Utility is delta + mu + epsilon, where delta = X beta + fixed effects + xi, and theta governs mu and the nests.
     Formulas are formulaic's. Only `linear` and `random` get an implicit intercept.
 
     Args:
-        data: The tables.
+        data: The products, and any agents and consumers.
         linear: The terms of X. Absorbed effects take the place of the intercept.
         endogenous: The terms, or columns, that are correlated with xi. By default, whatever uses the price.
         instruments: The excluded instruments. By default, every `demand_instruments*` column.
@@ -42,7 +43,7 @@ class Model:
         random: The characteristics with normal random coefficients.
         interactions: Products of characteristics and demographics, such as "income + prices:income".
         nests: The column that assigns products to nests.
-        integration: The rule for the random coefficients, where the agents bring no nodes.
+        integration: The rule for the random coefficients, if the agents have no columns of nodes.
         correlated: True, or the `random` terms whose coefficients are correlated.
         lognormal: The `random` terms whose coefficients are exp(mu + ...), negative for the price.
         nodes: The agents' column of nodes for each `random` term. By default `nodes0`, `nodes1`, ... in their order.
@@ -121,7 +122,7 @@ class Model:
         """Each row's cluster, for the methods that need independent groups of rows."""
         if len(self.clusters) == 2:
             raise InputError(
-                "This method needs independent groups of rows, and two-way clusters leave none. Cluster by one of "
+                "This method needs independent groups of rows, which two-way clusters do not give. Cluster by one of "
                 f"{' and '.join(map(repr, self.clusters.names))}, or use MPEC, MicroGMM or CLEER."
             )
         return self.clusters.codes[0] if self.clusters else None
@@ -132,11 +133,11 @@ class Model:
         return orthonormal(self._absorbed_instruments)
 
     def xi(self, delta: Array, beta: Array) -> Array:
-        """Return the demand shocks, net of the fixed effects."""
+        """Return each row's demand shock, delta - X beta, net of the fixed effects."""
         return self.effects.absorb(delta - self.linear.values @ beta)
 
     def fit_beta(self, delta: Array, basis: Array | None = None) -> Array:
-        """Regress delta on X by 2SLS, or by GMM with the moments `basis`, and move the result inside the bounds."""
+        """Return beta from 2SLS of delta on X, clipped to its bounds. With `basis`, minimise |basis'xi|^2 instead."""
         basis = self.instrument_basis if basis is None else basis
         free, beta = self.beta.free, np.where(self.beta.free, 0, self.beta.start)
         design = basis.T @ self.linear.values
@@ -164,7 +165,7 @@ class Model:
         return self._replace(instruments=self.instruments.joined(added))
 
     def subset(self, keep: Array) -> "Model":
-        """Return this model on the marked rows, as if the others had not been offered."""
+        """Return this model on the rows where `keep` is true, as if the others had not been offered."""
         return self._replace(
             data=self.data.subset(keep),
             input_rows=self.input_rows[keep],
@@ -235,7 +236,7 @@ class Model:
 
 
 def _check_rho(theta: Parameters, tastes: Tastes) -> None:
-    """The shares are not defined at a rho of one. Only Berry's closed-form inverse lets a solver pass it."""
+    """The shares are not defined at a rho of one. Only with Berry's closed-form inverse may rho exceed one."""
     lower, upper = theta.lower[tastes.rho_slice], theta.upper[tastes.rho_slice]
     if np.any((lower == 1) & (upper == 1)) or (len(tastes) and np.any(upper >= 1)):
         raise InputError("The nested logit needs rho below 1. Give it a value or an upper bound such as 0.99.")
@@ -254,7 +255,8 @@ def _endogenous(data: Data, linear: Terms, tastes: Tastes, formula: str | None) 
         return frozenset([data.names.price] if data.names.price else []), linear.using(data.names.price)
     used = set().union(*linear.sources, *tastes.characteristics.sources)
     named = {term.factors[0].expr if term.degree == 1 else str(term) for term in parse(formula, "endogenous")}
-    for name in named - used - set(linear.terms):
+    if unknown := named - used - set(linear.terms):
+        name = min(unknown)
         raise InputError(f"`endogenous` names '{name}', which is not in the model. {suggestion(name, linear.terms)}")
     marks = [term in named or bool(sources & named) for term, sources in zip(linear.terms, linear.sources, strict=True)]
     return frozenset(named & used), np.array(marks, bool)

@@ -11,7 +11,7 @@ from mpecdemand.errors import InputError, listing, suggestion
 
 
 def pair_nodes(tastes: Tastes, agents: Agents | None, chosen: Any) -> dict[str, str]:
-    """Map each random term to its column of nodes, in the terms' order. Empty where the agents bring none."""
+    """Map each random term to its column of nodes, in the terms' order. Empty if the agents have none."""
     terms = tastes.characteristics.names[: tastes.dimensions]
     if chosen is not None:
         return _as_chosen(terms, agents, chosen)
@@ -28,14 +28,14 @@ def pair_nodes(tastes: Tastes, agents: Agents | None, chosen: Any) -> dict[str, 
 
 
 def spare_node_notes(paired: Mapping[str, str], agents: Agents | None) -> list[str]:
-    """Say how the columns were paired by default, if some were left over, since they may have been meant otherwise."""
+    """State the default pairing if some columns are unused, since the user may have meant another."""
     spare = [name for name in numbered_columns(agents) if name not in paired.values()]
     if not (paired and spare):
         return []
     pairs = listing((f"{column} with {term}" for term, column in paired.items()), 12)
     return [
         f"The agents have more node columns than there are random terms. This fit pairs {pairs}, and leaves "
-        f"{listing(spare, 12)} unused. PyBLP can pair them otherwise, because it counts terms whose sigma is zero, "
+        f"{listing(spare, 12)} unused. PyBLP may pair them differently, since it counts terms whose sigma is zero, "
         f"and the estimates depend on the pairing. To choose, pass Model(nodes={{{list(paired)[-1]!r}: "
         f"{spare[0]!r}, ...}})."
     ]

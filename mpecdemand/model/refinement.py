@@ -1,4 +1,4 @@
-"""The same model under other draws, and under a clearly finer integration rule."""
+"""The same model under other draws, and under a finer integration rule."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from mpecdemand.model.model import Model
 from mpecdemand.model.nodes import numbered_columns
 from mpecdemand.runtime.arrays import Array
 
-# With more of the agents' own nodes in a market, a rule that is clearly finer costs about as much as the fit.
+# With more of the agents' own nodes in a market, a finer rule costs about as much as the fit.
 MOST_OWN_NODES = 2_500
 FEWEST_FINER_DRAWS = 256
 
@@ -30,7 +30,7 @@ class Refined:
 
 @dataclass(frozen=True)
 class Kronecker(Sampling):
-    """Multiples of the primes' square roots, modulo one. Any run of them is evenly spread, so can serve one agent."""
+    """Multiples of the primes' square roots, modulo one. Any consecutive ones are evenly spread, as an agent needs."""
 
     def _uniform(self, dimensions: int) -> Array:
         primes = (n for n in itertools.count(2) if all(n % factor for factor in range(2, n)))
@@ -83,7 +83,7 @@ def refined(model: Model, traits: Array | None = None) -> Refined:
     if has_merged and isinstance(rule, Quadrature) and can_cross(agents, rule, dimensions):
         draws = build_draws(len(model.data.markets), dimensions, rule, agents, demographics)
         return Refined(_redeclared(model, agents, demographics, draws), str(rule), remedy)
-    # Each market has its own draws, or their common error would not average out as that of the agents' nodes does.
+    # Give each market its own draws, so that their errors average out across markets, as the agents' nodes' do.
     count = max(FEWEST_FINER_DRAWS, 4 * most)
     draws = paired(dimensions, Kronecker(count), agents, demographics, shared=False)
     remedy = f"Give the agents more nodes, or remove their node columns and pass integration=Sobol({max(1024, count)})."
@@ -91,7 +91,7 @@ def refined(model: Model, traits: Array | None = None) -> Refined:
 
 
 def has_normal_nodes(model: Model) -> bool:
-    """Say whether the agents' own nodes could be standard normal draws or a quadrature rule, as a finer rule's are."""
+    """Say whether the agents' own nodes have about the mean and the variance of a standard normal."""
     draws = model.draws
     for nodes in draws.values[:, : model.tastes.dimensions].T:
         mean, square = (np.average(nodes**power, weights=draws.weights) for power in (1, 2))

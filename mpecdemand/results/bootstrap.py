@@ -63,7 +63,7 @@ def bootstrap(
         message = f"{failed:,} of {len(values):,} draws failed" + (f", the first with: {errors[0]}" if errors else ".")
         if len(errors) > len(values) / 2:
             raise SolveError(message)
-        warn(f"{message} They count against both ends of an interval, and are left out of the standard error.")
+        warn(f"{message} They widen both ends of an interval, and are left out of the standard error.")
     _warn_once(caveats)
     return _intervals(estimate, values, level)
 
@@ -93,7 +93,7 @@ def _parameter_draws(result: "Result", draws: int | None, seed: int) -> Array:
 
 
 def _normal_draws(parameters: Parameters, mean: Array, covariance: Array, count: int, seed: int) -> Array:
-    """Draw from the estimates' normal distribution within the bounds. Those with no standard error stay put."""
+    """Draw from the estimates' normal distribution within the bounds. Those with no standard error are fixed."""
     errors = np.sqrt(np.diag(covariance))
     moving = errors > 0
     variances, axes = np.linalg.eigh(covariance[np.ix_(moving, moving)] / np.outer(errors[moving], errors[moving]))
@@ -130,7 +130,7 @@ def _moved(result: "Result", parameters: Array) -> "Result":
 
 
 def _warn_once(caveats: list[list[str]]) -> None:
-    """Count the draws behind each kind of warning. A draw with upward-sloping demand, say, lands in the wrong tail."""
+    """Give each kind of warning once, with the number of draws that gave it. Its first four words tell its kind."""
     by_kind: defaultdict[tuple[str, ...], dict[int, str]] = defaultdict(dict)
     for draw, messages in enumerate(caveats):
         for message in messages:

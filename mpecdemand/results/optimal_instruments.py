@@ -69,8 +69,9 @@ def _expected_columns(model: Model, given: Mapping[str, Any] | None) -> dict[str
     if not isinstance(given, Mapping | None):
         raise InputError("`expected` must map endogenous columns to their values, such as {'prices': values}.")
     given = given or {}
-    for name in set(given).difference(endogenous):
-        raise InputError(f"`expected` names '{name}', which is not endogenous. {suggestion(name, endogenous)}")
+    for name in given:
+        if name not in endogenous:
+            raise InputError(f"`expected` names '{name}', which is not endogenous. {suggestion(name, endogenous)}")
     return {
         name: row_numbers(model, f"expected['{name}']", given[name])
         if name in given
@@ -80,7 +81,7 @@ def _expected_columns(model: Model, given: Mapping[str, Any] | None) -> dict[str
 
 
 def _at_expected(model: Model, terms: Terms, table: pd.DataFrame) -> Array:
-    """Evaluate terms at the expected columns. A term that is endogenous by its own name is predicted directly."""
+    """Evaluate terms at the expected columns. A term that `endogenous` names as a whole is predicted directly."""
     values = terms.values.copy()
     follows = np.array([bool(sources & model.endogenous_columns) for sources in terms.sources], bool)
     if follows.any():

@@ -1,4 +1,4 @@
-"""Keep users' text as text in HTML, CSV and plots."""
+"""Escape users' text, so that HTML, spreadsheets and plots do not read it as code."""
 
 import html
 from typing import Any

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 
 class Picture(Figure):
-    """A figure that a notebook shows without pyplot, whose global state a library should leave alone."""
+    """A figure that a notebook shows without pyplot, so that pyplot's global state is not changed."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()

@@ -1,4 +1,4 @@
-"""Ctrl-C that cannot get lost.
+"""Make sure that Ctrl-C stops a computation.
 
 CasADi's bindings discard an exception that is raised while they convert an argument, or turn it into another.
 """
@@ -14,7 +14,7 @@ _raised: list[BaseException] = []
 
 @contextmanager
 def intercepting(wrapper: Callable[..., Any]) -> Iterator[None]:
-    """Handle Ctrl-C by `wrapper(handler, *event)`, where `handler` is the one in force. Only the main thread can."""
+    """Handle Ctrl-C by `wrapper(handler, *event)`, where `handler` is the current one. Main thread only."""
     handler = signal.getsignal(signal.SIGINT)
     if not callable(handler) or not _on_main_thread():
         yield

@@ -46,7 +46,7 @@ _WIDTHS = {character: width for width, characters in _CHARACTER_WIDTHS.items() f
 _WIDTHS |= {"}": 0, "$": 0, r"\,": 0.17, r"\;": 0.28, "\\ ": 0.34, r"\_": 0.4, r"\left": 0.2, r"\right": 0.2}
 _WIDTHS |= {r"\quad": 1, r"\qquad": 2, r"\infty": 1, r"\cdots": 1.6, r"\log": 1.7, r"\exp": 1.9, r"\min": 2}
 _WIDTHS |= {r"\max": 2.2, r"\sqrt{": 1, r"\mathrm{": 0, r"\text{": 0, "{": 0, "^{": 0, "_{": 0}
-# How a group that a line break has cut goes on, where repeating its opening would be wrong.
+# How to reopen a group after a line break, where repeating its opening would be wrong.
 _CONTINUED = {r"\sqrt{": r"\overline{", "^{": "{}^{", "_{": "{}_{"}
 
 
@@ -74,12 +74,12 @@ def greek(letters: str) -> str:
 
 
 def with_definitions(latex: str) -> str:
-    """Define the one macro of ours, if it is used."""
+    """Prepend the definition of the `mpecunicode` macro, if it is used."""
     return f"{_DEFINITION}%\n{latex}" if _EITHER.search(latex) else latex
 
 
 def for_browser(latex: str) -> str:
-    """A notebook prints any script, and has none of TeX's conditionals."""
+    """Keep foreign text as written, for a notebook, which prints any script and lacks TeX's conditionals."""
     return _EITHER.sub(r"\1", latex.removeprefix(f"{_DEFINITION}%\n"))
 
 
@@ -118,12 +118,19 @@ def _tokens(latex: str, mathematics: bool) -> list[_Token]:
     groups: list[str] = []
     brackets, previous = 0, ""
     for match in _TOKEN.finditer(latex):
-        text, name = match[0], match[0] if match[0] in (" ", "\\ ") else match[0].rstrip(" ")
+        text = match[0]
+        name = text if text in (" ", "\\ ") else text.rstrip(" ")
         is_formula = (mathematics or "$" in groups) and r"\text{" not in groups
         is_word = not is_formula or r"\mathrm{" in groups
         is_binary = name in _OPERATORS and not is_word and previous not in ("", "$", "(", "[", ",", "^{")
-        size = _pair_width(match[1], match[2]) if match[1] else 1.34 if is_binary else _width(name, is_formula, is_word)
-        size *= 0.85 if "^{" in groups or "_{" in groups else 1
+        if match[1]:
+            size = _pair_width(match[1], match[2])
+        elif is_binary:
+            size = 1.34
+        else:
+            size = _width(name, is_formula, is_word)
+        if "^{" in groups or "_{" in groups:
+            size *= 0.85
         cost = 100 if "$" in groups else _break_cost(previous, name, is_binary) + 6 * brackets
         tokens.append(_Token(text, size, tuple(groups), cost))
         if name == "}" or (name == "$" and "$" in groups):

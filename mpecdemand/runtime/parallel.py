@@ -1,7 +1,7 @@
-"""The one path for independent solves: multistarts, bootstraps, grids and replications.
+"""Run independent solves in parallel: multistarts, bootstraps, grids and replications.
 
-They run in processes through joblib, because MUMPS holds a lock that threads would queue for. A backend that is chosen
-with `joblib.parallel_config`, such as Dask, takes the place of the local processes.
+They run in processes through joblib, because IPOPT's linear solver, MUMPS, allows one thread at a time. A backend that
+is chosen with `joblib.parallel_config`, such as Dask, takes the place of the local processes.
 """
 
 import multiprocessing
@@ -23,14 +23,14 @@ from mpecdemand.runtime.threads import single_threaded_blas
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-# Two workers must save the time that they take to start, so less work than this stays in the calling process.
+# Workers take time to start, so less work than this stays in the calling process.
 WORTH_WORKERS_SECONDS = 5.0
 
 _worker = threading.local()
 
 
 def run_all(function: Callable[[Item], Answer], items: Iterable[Item], jobs: int, title: str) -> Iterator[Answer]:
-    """Yield `function(item)` in order, on `jobs` processes (-1 for every core) once the work proves worth it."""
+    """Yield `function(item)` in order, on `jobs` processes (-1 for every core) if the work is slow enough."""
     early: dict[int, Answer] = {}
     due = 0
     for position, answer in run_unordered(function, items, jobs, title):
@@ -52,12 +52,12 @@ def run_unordered(
 
 
 def _answers(function: Callable[[Any], Any], items: list[Any], jobs: int) -> Iterator[tuple[int, Any]]:
-    may_leave, asked = jobs != 1 and not _is_worker(), _is_configured()
+    may_use_workers, asked = jobs != 1 and not _is_worker(), _is_configured()
     seconds: list[float] = []
     for position, item in enumerate(items):
         left = len(items) - position
-        if may_leave and left > 1 and (asked or _is_worth_workers(seconds, left)):
-            may_leave = False
+        if may_use_workers and left > 1 and (asked or _is_worth_workers(seconds, left)):
+            may_use_workers = False
             if (workers := _count_workers(jobs)) and (task := _Task.pack(function)):
                 yield from _on_workers(task, list(enumerate(items))[position:], workers)
                 return
@@ -70,7 +70,7 @@ def _answers(function: Callable[[Any], Any], items: list[Any], jobs: int) -> Ite
 
 
 def _is_worth_workers(seconds: list[float], left: int) -> bool:
-    """The first item pays for imports and caches, so it predicts the others only when it is long in itself."""
+    """Predict the time that is left. The first item's time includes imports, so it counts only while it is alone."""
     if len(seconds) < 2:
         return sum(seconds) > WORTH_WORKERS_SECONDS
     recent = seconds[max(1, len(seconds) - 10) :]
@@ -78,7 +78,7 @@ def _is_worth_workers(seconds: list[float], left: int) -> bool:
 
 
 def _is_worker() -> bool:
-    """Whether this is a task already, of ours or of the user's own pool, whose other workers fill the cores."""
+    """Whether this code already runs in a worker, ours or the user's, so that the other cores are busy."""
     if getattr(_worker, "busy", False) or multiprocessing.current_process().daemon:
         return True
     return "joblib" in sys.modules and bool(_configuration()[0].nesting_level)
@@ -113,7 +113,7 @@ def _has_processes() -> bool:
 
 
 def _count_workers(jobs: int) -> int:
-    """Return joblib's `n_jobs`, or 0 to stay here. A cluster is used whole, even if it has only one worker."""
+    """Return joblib's `n_jobs`, or 0 to stay in this process. A cluster is used even if it has one worker."""
     backend, configured = _configuration()
     wanted = configured if jobs == -1 and configured else jobs
     if not _is_local(backend):
@@ -134,7 +134,7 @@ def _on_workers(task: "_Task", numbered: list[tuple[int, Any]], workers: int) ->
         return
     if _is_local(backend):
         workers = min(workers, len(calls))
-        # Left alone, joblib would hand each worker the whole of an OMP_NUM_THREADS that was meant for this process.
+        # Otherwise each worker would inherit this process's OMP_NUM_THREADS, and overload the cores.
         with parallel_config(backend="loky", inner_max_num_threads=max(1, cpu_count() // workers)):
             pool = Parallel(workers, return_as="generator_unordered", max_nbytes=None)
     else:
@@ -152,8 +152,8 @@ def _on_workers(task: "_Task", numbered: list[tuple[int, Any]], workers: int) ->
 class _Task:
     """A function, pickled once and unpickled once in each thread that runs it, so that threads share no state.
 
-    It travels with every batch, and each item inside a tuple. Joblib would scatter large bare arguments over a Dask
-    cluster, and they would be lost with the worker that held them.
+    It is sent with every batch, and each item is wrapped in a tuple. Otherwise joblib would scatter large arguments
+    over a Dask cluster, and they would be lost if the worker that held them stopped.
     """
 
     pickled: bytes = field(repr=False)

@@ -1,4 +1,4 @@
-"""A progress line on standard error. It appears only on a terminal, and only once the work has proved slow."""
+"""A progress line on standard error. It appears only on a terminal, and only after a short delay."""
 
 import multiprocessing
 import sys
@@ -23,7 +23,7 @@ class Progress:
     def __enter__(self) -> "Progress":
         on_terminal = sys.stderr is not None and sys.stderr.isatty() and multiprocessing.parent_process() is None
         self._wanted, self._began = on_terminal and Progress._open == 0, time.perf_counter()
-        # The first report can be a long time coming, so a timer makes one.
+        # The first call to `show` may come late, so a timer draws the line too.
         self._timer = threading.Timer(QUIET_SECONDS, self._draw)
         self._timer.daemon = True
         if self._wanted:

@@ -1,7 +1,7 @@
 """QR decompositions of tall matrices, by blocks of rows that fit in the cache.
 
-The factors are LAPACK's, signs included. Those signs depend on the leading square block and on the other rows' inner
-products, so that block is kept as it is while the others shrink to their triangles.
+The factors equal LAPACK's, signs included. The signs depend on the leading square block and on the other rows' inner
+products, so that block is kept as it is, and each other block is replaced by its own R.
 """
 
 import numpy as np

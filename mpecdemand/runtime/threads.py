@@ -24,7 +24,7 @@ def thread_count() -> int:
 
 
 def map_threads(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], parallel: bool = True) -> list[T]:
-    """Return `function(*task)` for each task, in order. Overflow at a wild point gives NaN, and no warning."""
+    """Return `function(*task)` for each task, in order. Overflow gives NaN, and no warning."""
     results: list[Any] = [None] * len(tasks)
     queue = iter(list(enumerate(tasks)))
 
@@ -33,21 +33,21 @@ def map_threads(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], pa
             for position, task in queue:
                 results[position] = function(*task)
 
-    helpers = min(thread_count(), len(tasks)) - 1 if parallel else 0
-    if helpers <= 0:
+    extra_threads = min(thread_count(), len(tasks)) - 1 if parallel else 0
+    if extra_threads <= 0:
         work()
         return results
     with single_threaded_blas():
-        running = [_pool(os.getpid()).submit(work) for _ in range(helpers)]
+        running = [_pool(os.getpid()).submit(work) for _ in range(extra_threads)]
         try:
             work()
         finally:
-            # After an error or Ctrl-C, leave the helpers nothing to start.
+            # After an error or Ctrl-C, empty the queue so that the other threads stop.
             for _ in queue:
                 pass
-            for helper in running:
-                if not helper.cancel():
-                    helper.result()
+            for future in running:
+                if not future.cancel():
+                    future.result()
     return results
 
 

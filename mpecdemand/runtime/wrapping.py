@@ -8,15 +8,14 @@ WIDTH = 100
 
 
 def wrapped(text: str, lead: str, width: int = WIDTH) -> str:
-    """Return `lead` and then the text, in lines that hang under its first word."""
+    """Return `lead` and then the text, wrapped with a hanging indent."""
     return textwrap.fill(text, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False)
 
 
 def printable(text: str) -> str:
-    """Return the text unchanged, having made sure that printing it will not fail on a letter that the console lacks.
+    """Return the text unchanged. If standard output cannot encode it, make that stream write escapes and not fail.
 
-    The same text may be bound for a file, so it is standard output that changes, and only if it would fail: it then
-    writes escapes, as standard error and Python's prompt always do.
+    The text itself is not escaped, because it may be written to a file too.
     """
     stream = sys.stdout
     try:

@@ -98,7 +98,7 @@ def test_discrete_instruments_give_their_joint_cells(discrete):
         (60, "product_ids + promoted + displayed", "product_ids:promoted:displayed"),
         (25, "product_ids + promoted + displayed", "product_ids:promoted, product_ids:displayed"),
         (60, "product_ids + week + promoted", "product_ids:promoted, week:promoted"),
-        (60, "market_ids + product_ids + promoted", "product_ids:promoted, beside indicators of market_ids"),
+        (60, "market_ids + product_ids + promoted", "product_ids:promoted, plus indicators of market_ids"),
     ],
 )
 def test_cells_are_joined_only_while_they_stay_large(count, discrete, cells):
@@ -109,7 +109,7 @@ def test_cells_are_joined_only_while_they_stay_large(count, discrete, cells):
 def test_only_coarse_instruments_are_crossed_by_default():
     table = markets.products(markets=10, most=30, fewest=30)
     cubes = model_cubes(markets.model(table), "z0", "market_ids + nest + product_ids")
-    assert cubes.description.endswith("crossed with indicators of nest, beside indicators of market_ids, product_ids")
+    assert cubes.description.endswith("crossed with indicators of nest, plus indicators of market_ids, product_ids")
     assert sorted(cubes.counts[cubes.r == 0]) == [10] * 30 + [30] * 10
 
 

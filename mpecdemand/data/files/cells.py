@@ -121,7 +121,7 @@ class Column:
                 "with a decimal comma, and the file does not show which it uses. Say which with "
                 "File(..., decimal='.') or File(..., decimal=',')."
             )
-        # The brackets keep a number in the other convention from being read as Python would read it.
+        # The added words keep a number with the other decimal mark from being converted later.
         return found.under(decimal or ".") or (f"{cell} (another decimal mark)" if found.is_number else cell)
 
     def _is_complete(self, values: list[Any]) -> bool:
@@ -163,12 +163,13 @@ def convert(
     converted = {name: whole for name in pending if (whole := _plain_integers(table[name])) is not None}
     columns = [Column.of(name, table[name]) for name in pending if name not in converted]
     everywhere = set(proven).union(*(column.marks for column in columns if key(column.name) not in id_keys))
-    of_file = usual if not everywhere else min(everywhere) if len(everywhere) == 1 else None
+    of_file = usual
+    if everywhere:
+        of_file = min(everywhere) if len(everywhere) == 1 else None
     for column in columns:
         if key(column.name) in id_keys:
             converted[column.name] = column.ids()
         else:
-            converted[column.name] = column.values(
-                decimal or min(column.marks, default=None, key=".,".index) or of_file
-            )
+            of_column = "." if "." in column.marks else min(column.marks, default=None)
+            converted[column.name] = column.values(decimal or of_column or of_file)
     return pd.DataFrame({name: converted.get(name, table[name]) for name in table.columns}, table.index)

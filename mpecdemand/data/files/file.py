@@ -1,4 +1,4 @@
-"""A file, with whatever it takes to read it that the file itself does not show."""
+"""A file's path, with the options for reading it."""
 
 import re
 import warnings
@@ -31,7 +31,7 @@ TOTAL = re.compile(r"(grand[ _])?(total|sum|gesamt)", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class File:
-    """A table in a file. `Data` takes a bare path too; this is for a file that is ambiguous.
+    """A table in a file. `Data` takes a bare path too: use this when the sheet or the format must be stated.
 
     Args:
         path: Delimited text, a workbook (.xlsx, .xls, .xlsb or .ods), or a Stata, Parquet or Feather file. Any may
@@ -74,7 +74,7 @@ class File:
     def read(
         self, *, ids: Collection[str] = (), expect: Collection[str] = (), keep_totals: bool = False
     ) -> pd.DataFrame:
-        """Return the table.
+        """Return the table as a pandas frame, for changing it before `Data` takes it.
 
         Args:
             ids: Columns of labels, which are never read as decimals: "1.10" stays apart from "1.1".
@@ -117,7 +117,7 @@ class File:
         return layout.renumber(read_text(text, expect, ids, separator, self.decimal, self.header, self.names), "line")
 
     def _doubt_labels(self, name: str, values: pd.Series) -> None:
-        """Labels are taken as written, but a slip of the keyboard would add a product or a market."""
+        """Labels are taken as written, but a typing error would add a product or a market."""
         if values.dtype.kind != "O":
             return
         alike = defaultdict(list)
@@ -141,9 +141,11 @@ def _texts(argument: str, names: Any) -> list[str]:
 
 
 def _refuse_totals(table: pd.DataFrame) -> None:
-    """A first or last row that says it is a total needs no more proof, and no knowledge of what the columns mean."""
+    """Refuse a first or last row that is labelled as a total, and equals the sum of the others in some column."""
+    if len(table) <= 2:
+        return
     numbers = table.select_dtypes("number")
-    for row in (0, -1) if len(table) > 2 else ():
+    for row in (0, -1):
         labels = [cell for cell in table.iloc[row] if isinstance(cell, str) and TOTAL.match(cell)]
         if labels:
             last, sums = (part.to_numpy(float, na_value=np.nan) for part in (numbers.iloc[row], numbers.sum()))

@@ -1,4 +1,4 @@
-"""Formats that are recognised and not read. They hold any number of objects, of which a table is only one kind."""
+"""Formats that are recognised but not read: those of R, MATLAB, SAS and SPSS."""
 
 import re
 

@@ -65,7 +65,8 @@ def label(body: pd.DataFrame, header: Sequence[str], unit: str) -> pd.DataFrame:
                     "File(..., header=...)."
                 )
             names[position] = f"Unnamed: {position}"
-        kept += [position] * bool(names[position])
+        if names[position]:
+            kept.append(position)
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         remedy = "Rename or remove the repeats."
         if count_numbers(repeated):

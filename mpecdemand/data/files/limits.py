@@ -19,7 +19,7 @@ NO_MEMORY = re.compile(
 
 
 def lacks_memory(error: BaseException | None) -> bool:
-    """Say whether an error came of too little memory, which parsers report as if the file were at fault."""
+    """Say whether an error was caused by too little memory, which parsers report as if the file were at fault."""
     while error is not None:
         if isinstance(error, MemoryError) or (not isinstance(error, InputError) and NO_MEMORY.search(str(error))):
             return True

@@ -15,7 +15,7 @@ from mpecdemand.data.files.cells import convert, marks_of
 from mpecdemand.data.files.limits import lacks_memory, require_shape
 from mpecdemand.data.files.numerals import numeral
 from mpecdemand.data.names import key
-from mpecdemand.errors import InputError
+from mpecdemand.errors import InputError, counted
 
 SPACES = " "
 SEPARATORS = "\t", ";", "|", ",", SPACES
@@ -101,7 +101,9 @@ def _best_sample(
         names, body = rows[at], [row for row in rows[at + 1 :] if any(map(str.strip, row))]
         aligned = [row for row in body if len(row) == len(names) > 1]
         # Spaces also lie inside labels, so they separate only where nothing else does.
-        fits = (2 * len(aligned) > len(body)) * (1 if separator == SPACES else 2)
+        fits = 0
+        if 2 * len(aligned) > len(body):
+            fits = 1 if separator == SPACES else 2
         numbers = sum(map(layout.count_numbers, (aligned if given is None else body)[:20]))
         score = layout.matches(names, wanted), fits, numbers, len(aligned)
         if best_score is None or score > best_score:
@@ -186,7 +188,7 @@ def _require_whole_rows(raw: bytes, sample: Sample, body: pd.DataFrame) -> None:
 def _ragged(line: int, row: list[str], sample: Sample) -> InputError:
     header = f"the header on line {sample.header_line:,}" if sample.header_line else "`names`"
     return InputError(
-        f"Line {line:,} has {len(row)} field{'s' * (len(row) > 1)} ({sample.separator.join(row)[:50]!r}), but "
+        f"Line {line:,} has {counted(len(row), 'field')} ({sample.separator.join(row)[:50]!r}), but "
         f"{header} has {len(sample.header)}. Remove notes, keep the separator beside an "
         "empty value, and put quotes around values that hold the separator, or set File(..., separator=...)."
     )

@@ -34,7 +34,7 @@ def read_workbook(
     """Read the named sheet, or the only one with the required columns. The index is each row's number there."""
     try:
         with warnings.catch_warnings():
-            # openpyxl warns of styles and other ornaments that it leaves out.
+            # openpyxl warns of styles and other formatting that it ignores.
             warnings.filterwarnings("ignore", module="openpyxl")
             sheets = _xlsx_sheets(raw) if _is_xlsx(raw) else _other_sheets(raw)
             if sheet is not None:
