@@ -1,16 +1,17 @@
-"""The atoms of likelihoods: that of the sampled consumers, and the whole one with delta maximised out."""
+"""The atoms of likelihoods: that of the sampled consumers, and the full one with delta concentrated out."""
 
 import casadi as ca
 import numpy as np
 
 from mpecdemand.algebra.atom import Atom, Pattern
+from mpecdemand.demand.arrow import ArrowHessian
 from mpecdemand.demand.consumers import ConsumerSample
 from mpecdemand.demand.counts import CountLikelihood, Counts
 from mpecdemand.demand.draws import Draws
 from mpecdemand.demand.symbolic import symbolic_log_shares
 from mpecdemand.demand.system import DemandSystem
 from mpecdemand.demand.taylor import Taylor
-from mpecdemand.runtime.arrays import Array, stacked
+from mpecdemand.runtime.arrays import Array
 
 MOST_NEWTON_STEPS = 60
 LONGEST_STEP = 2.0
@@ -27,8 +28,7 @@ class ConsumerLikelihood(Atom):
         self.sample, self.parameters = sample, parameters
         self.input_sizes, self.output_sizes = (parameters, len(sample.system.market_of)), (1,)
         self._markets = [group.market for group in sample.groups]
-        sizes = {len(rows) for rows in sample.rows}
-        self._delta_rows = {size: np.triu_indices(size, m=size + parameters) for size in sizes}
+        self._arrow = ArrowHessian([sample.rows[market][None] for market in self._markets], parameters)
 
     def value(self, u: Array) -> Array:
         """Return the log-likelihood."""
@@ -43,21 +43,14 @@ class ConsumerLikelihood(Atom):
         return np.concatenate(self._expand(u).gradient())
 
     def hessian_pattern(self) -> Pattern:
-        """Return an arrow: the rows of delta in each market with consumers, then theta's own triangle."""
-        blocks = []
-        for rows in (self.sample.rows[market] for market in self._markets):
-            inputs = np.append(self.parameters + rows, np.arange(self.parameters))
-            blocks.append([inputs[side] for side in self._delta_rows[len(rows)]])
-        blocks.append(list(np.triu_indices(self.parameters)))
-        return stacked([rows for rows, _ in blocks]), stacked([columns for _, columns in blocks])
+        """Return an arrow matrix over the markets that have consumers."""
+        return self._arrow.pattern()
 
     def hessian(self, u: Array, weights: Array) -> Array:
-        """Return the arrow's values."""
-        taylor = self._expand(u)
-        blocks = [(taylor.hessians[market], len(taylor.rows[market])) for market in self._markets]
-        corner = np.sum([hessian[size:, size:] for hessian, size in blocks], axis=0)
-        by_delta = [hessian[self._delta_rows[size]] for hessian, size in blocks]
-        return weights[0] * stacked([*by_delta, corner[np.triu_indices(self.parameters)]])
+        """Return its values."""
+        hessians = self._expand(u).hessians
+        parts = [self._arrow.split(hessians[market][None]) for market in self._markets]
+        return weights[0] * self._arrow.values(*zip(*parts, strict=True))
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
         """Return the log-likelihood. A consumer's probabilities are the shares of a market of that consumer alone."""
@@ -83,7 +76,7 @@ class ConsumerLikelihood(Atom):
 
 
 class ProfiledLikelihood(Atom):
-    """theta -> (the likeliest delta, the log-likelihood there less the baseline of the counts).
+    """theta -> (the delta that maximises the likelihood, the log-likelihood there less the baseline of the counts).
 
     The Hessian of delta needs the likelihood's third derivatives, in one direction: a central difference gives them.
     """
@@ -134,7 +127,7 @@ class ProfiledLikelihood(Atom):
         return hessian[self.hessian_pattern()]
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
-        """Return the first-order conditions in delta, and the definition of the maximum, for each consumer."""
+        """Return the first-order conditions in delta, and the definition of the maximum, scaled by market size."""
         delta, counts = y[:-1, 0], np.append(self.counts.inside, self.counts.outside)
         log_shares, consumers = ca.vertcat(*symbolic_log_shares(self.system, u, delta)), counts.sum()
         total = ca.dot(counts, log_shares) - self.counts.baseline
@@ -154,7 +147,7 @@ class ProfiledLikelihood(Atom):
         return taylor if self.sample is None else taylor + self.sample.expand(theta, delta)
 
     def _solve(self, theta: Array) -> Taylor | None:
-        """Newton's method from the tangent at the last solution. A market halves its step while its value falls."""
+        """Newton's method, started by extrapolating the last solution. A step that lowers the value is halved."""
         if self._taylor is not None and np.array_equal(theta, self._theta):
             return self._taylor
         market_of = self.system.market_of

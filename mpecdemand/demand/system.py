@@ -52,18 +52,19 @@ class DemandSystem:
 
     @cached_property
     def chunks(self) -> list[Chunk]:
-        """The markets, stacked."""
+        """The markets, in groups that have equally many products."""
         return make_chunks(self.market_of, self.tastes, self.draws, self.nest_of)
 
     def chunk_of(self, market: int) -> Chunk:
         """Return one market as a chunk of its own."""
-        number, place = self._places[market]
+        number, place = self.places[market]
         whole, only = self.chunks[number], slice(place, place + 1)
         nests = None if whole.nests is None else whole.nests[only]
         return Chunk(whole.markets[only], whole.rows[only], whole.x[only], nests, self.tastes, self.draws)
 
     @cached_property
-    def _places(self) -> dict[int, tuple[int, int]]:
+    def places(self) -> dict[int, tuple[int, int]]:
+        """For each market, the number of its chunk and its position there."""
         return {t: (number, place) for number, chunk in enumerate(self.chunks) for place, t in enumerate(chunk.markets)}
 
     def map(self, function: Callable[..., T], *per_chunk: Iterable[Any]) -> list[T]:
@@ -94,15 +95,20 @@ class DemandSystem:
         """Return log(s_j / s_0), the logit's mean utilities."""
         return np.log(shares.inside) - np.log(shares.outside)[self.market_of]
 
+    def market_nests(self) -> Array:
+        """Number the pairs of a market and a nest, and return each row's."""
+        assert self.nest_of is not None
+        return np.unique(self.market_of * (self.nest_of.max() + 1) + self.nest_of, return_inverse=True)[1]
+
     def closed_form_slopes(self, shares: Shares) -> Array:
         """Return the constant derivative of Berry's inverse in theta: minus the log share within the nest."""
         if self.nest_of is None:
             return np.empty((len(self.market_of), 0))
-        cell = np.unique(self.market_of * (self.nest_of.max() + 1) + self.nest_of, return_inverse=True)[1]
+        cell = self.market_nests()
         return -np.log(shares.inside / np.bincount(cell, shares.inside)[cell])[:, None]
 
     def slopes(self, theta: Array, delta: Array) -> Array:
-        """Return the derivative of delta in theta that keeps the shares as they are at this point."""
+        """Return the derivative of delta in theta that keeps the shares constant."""
         if self.is_closed_form:
             return self.closed_form_slopes(self.shares(theta, delta))
         return self.by_row(self.map(lambda chunk: slopes_at(choices(chunk, theta, delta[chunk.rows]))))
