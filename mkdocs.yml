@@ -53,6 +53,12 @@ nav:
       - speed.md
       - monte-carlo.md
       - parallel.md
+  - Replications in full:
+      - replications/lieber-wiemann.md
+      - replications/gandhi-lu-shi-2023.md
+      - replications/gandhi-lu-shi-2013.md
+      - replications/grieco.md
+      - replications/bugni-horowitz-zhang.md
   - Reference:
       - api.md
       - architecture.md
