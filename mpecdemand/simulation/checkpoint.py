@@ -1,9 +1,14 @@
-"""A file of finished replications: one line of JSON for the experiment, then one for each replication."""
+"""A file of finished replications, as lines of JSON.
+
+The first line describes the experiment, and each replication adds one. A later release that resumes the run adds a line
+with its own description.
+"""
 
 import dataclasses
 import hashlib
 import json
 import os
+import sys
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
@@ -19,7 +24,7 @@ from mpecdemand.simulation.experiment import Experiment, Record, signature
 
 FORMAT = "mpecdemand Monte Carlo checkpoint 1"
 REMEDY = "Give another `checkpoint`, or delete this one to start again."
-# Two releases agree if their numbers differ by less than this, which is about the precision of an end of a set.
+# Two releases agree if their numbers are within this relative difference, about the precision of an end of a set.
 TOLERANCE = 1e-3
 
 
@@ -43,31 +48,37 @@ class Checkpoint:
                 f"Cannot use {self.path} as a checkpoint: {error.strerror}. Name a writable file."
             ) from error
         header, entries = _parsed(first), [_parsed(line) for line in lines]
-        is_known_release = release() in [entry.get("release") for entry in (header, *entries)]
-        self._require_same_experiment(header)
+        if header.get("format") != FORMAT:
+            raise InputError(f"{self.path} is not a checkpoint that this version can read. Name another file.")
+        releases = {entry.get("release"): entry for entry in (header, *entries)}
+        self._require_same_experiment(releases.get(release(), header))
         records = {entry["replication"]: entry for entry in entries if "replication" in entry}
+        for record in records.values():
+            # A default label lists the formulation's arguments, and a later release may have more of them.
+            record["fits"] = dict(zip(self.experiment.estimators, record["fits"].values(), strict=True))
         if records:
             self._require_same_samples(records[min(records)])
-        if records and not is_known_release:
-            self._require_same_results(records)
-            self.add({"release": release()})
+        if release() not in releases:
+            if records:
+                self._require_same_results(records)
+            self.add(self._header())
         return records
 
     def add(self, record: Record) -> None:
         """Put a record on disk before returning. Its leading newline closes any line that a kill left open."""
         _write(self.path, "ab", "\n" + json.dumps(record))
 
+    def _header(self) -> Record:
+        settings = {name: describe(value) for name, value in self.settings.items()}
+        return {"format": FORMAT, "version": __version__, "release": release()} | settings
+
     def _create(self) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        header = {"format": FORMAT, "version": __version__, "release": release()}
-        header |= {name: describe(value) for name, value in self.settings.items()}
         draft = self.path.with_name(f".{self.path.name}.{os.getpid()}")
-        _write(draft, "wb", json.dumps(header))
+        _write(draft, "wb", json.dumps(self._header()))
         draft.replace(self.path)
 
     def _require_same_experiment(self, saved: Record) -> None:
-        if saved.get("format") != FORMAT:
-            raise InputError(f"{self.path} is not a checkpoint that this version can read. Name another file.")
         for name, value in self.settings.items():
             before, now = str(saved.get(name)), describe(value)
             if saved.get("release") != release():
@@ -80,30 +91,37 @@ class Checkpoint:
 
     def _require_same_samples(self, saved: Record) -> None:
         """Settings do not show an edit to a design's code, but its samples do."""
-        if not np.allclose(signature(self.experiment.sample(saved["replication"])), saved["signature"], 1e-7, 0):
+        now = signature(self.experiment.sample(saved["replication"]))
+        if not np.allclose(now, saved["signature"], rtol=1e-7, atol=0):
             raise InputError(f"{self.path} belongs to another experiment: the design now draws other samples. {REMEDY}")
 
     def _require_same_results(self, records: dict[int, Record]) -> None:
         """Run one replication again: the first of those in which the most estimators gave an answer."""
         number = max(sorted(records), key=lambda number: len(_numbers(records[number])))
         before, now = _numbers(records[number]), _numbers(self.experiment.run(number))
-        for name, value in before.items():
-            if name not in now or not np.isclose(now[name], value, TOLERANCE, 1e-3 * TOLERANCE, equal_nan=True):
+        for name in before | now:
+            old, new = before.get(name, np.nan), now.get(name, np.nan)
+            if not np.isclose(new, old, rtol=TOLERANCE, atol=1e-3 * TOLERANCE, equal_nan=True):
+                was, is_now = ("missing" if np.isnan(value) else f"{value:.6g}" for value in (old, new))
                 raise InputError(
                     f"{self.path} was written by a release that gives other results: in replication {number}, {name} "
-                    f"was {value:.6g}, and is now {now.get(name, np.nan):.6g}. {REMEDY}"
+                    f"was {was}, and is now {is_now}. {REMEDY}"
                 )
 
 
 @cache
 def release() -> str:
-    """Return a digest of the package's source. Different releases can have the same version number."""
-    return hashlib.sha256(_source(files("mpecdemand"))).hexdigest()[:12]
+    """Return a digest of the package's source, since different releases can have the same version number.
+
+    Python's version counts too: the description of a function depends on its bytecode.
+    """
+    return hashlib.sha256(_source(files("mpecdemand")) + sys.implementation.cache_tag.encode()).hexdigest()[:12]
 
 
-def _source(folder: Traversable) -> bytes:
-    entries = sorted(folder.iterdir(), key=lambda entry: entry.name)
-    return b"".join(_source(e) if e.is_dir() else e.read_bytes() for e in entries if e.is_dir() or e.name[-3:] == ".py")
+def _source(entry: Traversable) -> bytes:
+    if entry.is_dir():
+        return b"".join(map(_source, sorted(entry.iterdir(), key=lambda inner: inner.name)))
+    return entry.read_bytes() if entry.name.endswith(".py") and entry.is_file() else b""
 
 
 def _numbers(record: Record) -> dict[str, float]:

@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+QUOTED = re.compile(r"""(['"])(?:\\.|[^\\])*?\1""")
+
 
 def describe(value: Any, within: tuple[int, ...] = (), earlier: str | None = None) -> str:
     """Return a value's settings in full. Unlike `repr`, this shows no address and abbreviates no array.
 
     Given an `earlier` release's description, arguments that it did not have are left out if they are at their defaults.
+    `within` holds the ids of the enclosing objects, so that one that contains itself ends the recursion.
     """
     if id(value) in within:
         return "..."
@@ -31,7 +34,12 @@ def describe(value: Any, within: tuple[int, ...] = (), earlier: str | None = Non
         case pd.Series() | pd.DataFrame():
             return f"table({_digest(value.to_csv())})"
         case Mapping():
-            return "{" + ", ".join(f"{part(key)}: {part(item)}" for key, item in value.items()) + "}"
+            pairs = []
+            for key, item in value.items():
+                # An estimator's default label is its description, so it must leave out the same arguments.
+                is_default_label = earlier and isinstance(key, str) and key == describe(item, (*within, id(value)))
+                pairs.append(f"{part(part(item) if is_default_label else key)}: {part(item)}")
+            return "{" + ", ".join(pairs) + "}"
         case list() | tuple():
             return f"[{', '.join(map(part, value))}]"
         case set() | frozenset():
@@ -45,10 +53,11 @@ def describe(value: Any, within: tuple[int, ...] = (), earlier: str | None = Non
         case CodeType():
             return part([value.co_code, value.co_consts, value.co_names])
     if dataclasses.is_dataclass(value):
-        settings = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        for field in dataclasses.fields(value) if earlier is not None else ():
-            if _is_new(type(value), field.name, str(earlier)) and part(settings[field.name]) == part(field.default):
-                del settings[field.name]
+        settings = {}
+        for field in dataclasses.fields(value):
+            given = getattr(value, field.name)
+            if not (earlier and _is_new(type(value), field.name, earlier) and part(given) == part(_default(field))):
+                settings[field.name] = given
     elif type(value).__repr__ is object.__repr__:
         settings = getattr(value, "__dict__", {})
     else:
@@ -61,16 +70,25 @@ def without_code(description: str) -> str:
     return re.sub(r"(?<!\barray)(?<!\btable)\([0-9a-f]{12}\)", "(...)", description)
 
 
+def _default(field: dataclasses.Field[Any]) -> Any:
+    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+
+
 def _is_new(kind: type, argument: str, earlier: str) -> bool:
     """Say whether an earlier description of this class lacks the argument. Other objects may be nested in it."""
+    earlier = QUOTED.sub("", earlier)
     if (found := re.search(rf"\b{kind.__name__}\(", earlier)) is None:
         return False
     depth, own = 1, ""
     for character in earlier[found.end() :]:
-        depth += (character == "(") - (character == ")")
-        if not depth:
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
+        if depth == 0:
             break
-        own += character if depth == 1 else ""
+        if depth == 1:
+            own += character
     return re.search(rf"\b{argument}=", own) is None
 
 

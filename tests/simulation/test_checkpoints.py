@@ -3,12 +3,14 @@
 import json
 import runpy
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, field, make_dataclass
 from pathlib import Path
 
 import pytest
 
 import mpecdemand as md
+from mpecdemand.designs import Scanner
+from mpecdemand.simulation import checkpoint
 from mpecdemand.simulation.description import describe
 
 FOLDER = Path(__file__).parents[1] / "saved" / "checkpoint_v1"
@@ -71,3 +73,66 @@ def test_only_a_new_argument_at_its_default_is_left_out():
     earlier = "Outer(inner=Inner(steps=2))"
     assert describe(Outer(Inner()), earlier=earlier) == earlier
     assert describe(Outer(Inner(), 1), earlier=earlier) == "Outer(inner=Inner(steps=2), steps=1)"
+
+
+def test_a_new_argument_may_have_a_default_factory():
+    kind = make_dataclass("Solver", [("steps", int, 2), ("options", dict, field(default_factory=dict))])
+    assert describe(kind(), earlier="Solver(steps=2)") == "Solver(steps=2)"
+    assert describe(kind(options={"a": 1}), earlier="Solver(steps=2)") == "Solver(steps=2, options={'a': 1})"
+
+
+def small_run(path, estimators, replications=2, **arguments):
+    design = Scanner(markets=20, products=3)
+    return md.monte_carlo(design, estimators, replications=replications, checkpoint=path, jobs=1, **arguments)
+
+
+def upgrade(monkeypatch):
+    monkeypatch.setattr(checkpoint, "release", lambda: "a later one")
+
+
+@pytest.mark.parametrize(
+    "estimators",
+    [[md.MPEC(zeros="drop"), md.MPEC(zeros="laplace")], {"MPEC(zeros=drop)": md.MPEC(zeros="drop")}],
+    ids=["default labels list every argument", "a label looks like a class"],
+)
+def test_labels_do_not_stop_a_run_from_resuming_once_an_argument_is_added(estimators, tmp_path, monkeypatch):
+    path = tmp_path / "run.jsonl"
+    small_run(path, estimators)
+    replace_in(path, ", concentrate=True", "")
+    upgrade(monkeypatch)
+    for _ in range(2):
+        assert small_run(path, estimators, 3).records.equals(small_run(None, estimators, 3).records)
+
+
+def test_an_edited_function_is_still_refused_after_an_upgrade(tmp_path, monkeypatch):
+    path, estimators = tmp_path / "run.jsonl", [md.MPEC(zeros="drop")]
+    small_run(path, estimators, sample_measures={"m": lambda sample: 1})
+    upgrade(monkeypatch)
+    small_run(path, estimators, 3, sample_measures={"m": lambda sample: 1})
+    with pytest.raises(md.InputError, match="another experiment"):
+        small_run(path, estimators, 4, sample_measures={"m": lambda sample: 2})
+
+
+def test_an_estimator_that_failed_and_now_succeeds_is_refused(old):
+    header, *records = map(json.loads, old.read_text().splitlines())
+    for record in records:
+        record["fits"]["bounds"] = {"failure": "Not converged."}
+    old.write_text("\n".join(map(json.dumps, [header, *records])))
+    with pytest.raises(md.InputError, match=r"estimate of prices by 'bounds' was missing, and is now -1.83588"):
+        run(old, 3)
+
+
+def test_an_interval_that_saved_replications_lack_is_refused(old):
+    """They would count as not covering."""
+    replace_in(old, '"lower": -2.0986283806535644, ', "")
+    replace_in(old, '"lower": -2.4066139325563727, ', "")
+    with pytest.raises(md.InputError, match="lower of prices by 'dropped' was missing"):
+        run(old, 3)
+
+
+def test_another_python_counts_as_another_release(monkeypatch):
+    """A function is known by its bytecode, which changes with Python's version."""
+    monkeypatch.setattr("sys.implementation.cache_tag", "cpython-399")
+    other = checkpoint.release.__wrapped__()
+    monkeypatch.undo()
+    assert other != checkpoint.release.__wrapped__()

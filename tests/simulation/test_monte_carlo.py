@@ -116,7 +116,8 @@ def test_a_checkpoint_survives_a_kill_with_nothing_lost(run, tmp_path):
         "Hangs.__name__ = 'LogitDesign'\n"
         "md.monte_carlo(Hangs(markets=10), md.MPEC(), replications=8, jobs=1, checkpoint='run.jsonl')\n"
     )
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    tests = Path(__file__).parents[1]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tests), str(Path(md.__file__).parents[1])])}
     with subprocess.Popen([sys.executable, "script.py"], cwd=tmp_path, env=environment) as process:
         try:
             while process.poll() is None and not (tmp_path / "hanging").exists():
