@@ -25,6 +25,7 @@ nav:
       - choosing.md
       - course.md
       - from-pyblp.md
+      - glossary.md
   - Inputs:
       - data.md
       - model.md

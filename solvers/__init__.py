@@ -1,1 +1,1 @@
-"""Routes from a compiled program to a solver. They know no economics."""
+"""Solvers of compiled programs. They contain no economics."""

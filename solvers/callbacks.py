@@ -1,4 +1,4 @@
-"""Python functions as CasADi functions, and a watch that lets their errors and Ctrl-C out of the solver."""
+"""Python functions as CasADi functions, and a way to pass their errors and Ctrl-C out of the solver."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,8 +11,8 @@ from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.interrupts import intercepting, interruptible
 
 
-class Watch:
-    """A solver takes an exception in a callback for a bad point, and goes on. So hold it until the solver stops."""
+class HeldError:
+    """Keeps an exception from a callback until the solver stops. The solver would treat it as a bad point."""
 
     def __init__(self) -> None:
         self.error: BaseException | None = None
@@ -38,20 +38,23 @@ class Watch:
 
 
 class Callback(ca.Callback):
-    """Outputs are computed only when asked for, each by its own function of all inputs. Keep a reference to it."""
+    """A CasADi function whose outputs are each computed on demand, by a Python function of all the inputs.
+
+    CasADi does not keep the object alive, so the caller must hold a reference to it.
+    """
 
     def __init__(
         self,
         name: str,
         inputs: Mapping[str, int],
         outputs: Mapping[str, tuple[ca.Sparsity, Callable[..., Array | float]]],
-        watch: Watch,
+        held: HeldError,
         on_error: float = np.nan,
     ) -> None:
         ca.Callback.__init__(self)
         self._input_names, self._input_sizes = list(inputs), list(inputs.values())
         self._output_names, self._outputs = list(outputs), list(outputs.values())
-        self._watch, self._on_error = watch, on_error
+        self._held, self._on_error = held, on_error
         self.construct(name, {})
 
     def get_n_in(self) -> int:
@@ -88,11 +91,11 @@ class Callback(ca.Callback):
         inputs = [np.zeros(size) if memory is None or not size else np.frombuffer(memory) for memory, size in sized]
         for memory, (_, compute) in zip(results, self._outputs, strict=True):
             if memory is not None and len(memory):
-                values = self._watch.guard(compute, *inputs)
+                values = self._held.guard(compute, *inputs)
                 np.frombuffer(memory)[:] = self._on_error if values is None else values
         return 0
 
 
 def sparsity(shape: tuple[int, int], rows: Array, columns: Array) -> ca.Sparsity:
-    """Convert a pattern in column order."""
+    """Return CasADi's form of a pattern that is sorted by column."""
     return ca.Sparsity(*shape, np.searchsorted(columns, np.arange(shape[1] + 1)).tolist(), rows.tolist())

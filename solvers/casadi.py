@@ -15,7 +15,7 @@ from mpecdemand.solvers.base import Solver
 from mpecdemand.solvers.nlpsol import Problem, run
 from mpecdemand.solvers.options import DEFAULTS, checked
 
-# Silence, and tolerances within those of the check that follows every solve.
+# No printing, and tolerances tighter than those of the check that follows every solve.
 PRESETS: dict[str, dict[str, Any]] = {
     "ipopt": {"ipopt": DEFAULTS},
     "sqpmethod": {
@@ -33,7 +33,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Casadi(Solver):
-    """Any plugin of `casadi.nlpsol`, on the expanded program. That suits small problems only.
+    """Any plugin of `casadi.nlpsol`. The atoms are expanded into plain symbols, which suits small problems only.
 
     Args:
         plugin: Its name, such as "sqpmethod", or "knitro" where that is installed.

@@ -13,11 +13,11 @@ from mpecdemand.errors import require_extra
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.progress import Progress
 from mpecdemand.solvers.builds import cyipopt_library
-from mpecdemand.solvers.callbacks import Watch
-from mpecdemand.solvers.nlpsol import HISTORY, refusal
-from mpecdemand.solvers.options import IpoptRoute, warm_multipliers
+from mpecdemand.solvers.callbacks import HeldError
+from mpecdemand.solvers.nlpsol import HISTORY, options_error
+from mpecdemand.solvers.options import IpoptBase, warm_multipliers
 
-# IPOPT's return codes, under the names that the other routes report.
+# IPOPT's return codes, under the names that the other solvers report.
 STATUSES = {
     0: "Solve_Succeeded",
     1: "Solved_To_Acceptable_Level",
@@ -41,7 +41,7 @@ REPORTED = ("obj", "inf_pr", "inf_du", "mu", "d_norm", "regularization_size", "a
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class CyIpopt(IpoptRoute):
+class CyIpopt(IpoptBase):
     """IPOPT through cyipopt, with the same closed-form derivatives as `Ipopt()`.
 
     A process runs one build of IPOPT, the first that it loads. To use cyipopt's, make this solver before any other fit.
@@ -58,31 +58,31 @@ class CyIpopt(IpoptRoute):
     def iterate(self, nlp: NLP) -> Iterate:
         """Run IPOPT from `nlp.start`, and return where it stopped."""
         library = _library()
-        watch, warm = Watch(), warm_multipliers(nlp)
+        held, warm = HeldError(), warm_multipliers(nlp)
         starts: dict[str, Any] = {}
         if warm is not None:
             starts = {"lagrange": warm[1], "zl": np.maximum(-warm[0], 0), "zu": np.maximum(warm[0], 0)}
             # cyipopt 1.5 compares these with [], which an array does not allow.
             starts = {name: values.tolist() for name, values in starts.items()}
-        with Progress(f"Solving {nlp.program.name}:") as progress, watch.holding():
-            callbacks = (_WithHessian if self.uses_hessian else _Callbacks)(nlp, watch, progress)
+        with Progress(f"Solving {nlp.program.name}:") as progress, held.holding():
+            callbacks = (_WithHessian if self.uses_hessian else _Callbacks)(nlp, held, progress)
             bounds = (nlp.lower, nlp.upper, nlp.constraint_lower, nlp.constraint_upper)
             problem = _cyipopt().Problem(nlp.n, nlp.m, callbacks, *bounds)
             self._configure(problem, self.settings(nlp.program, warm is not None))
             x, answer = problem.solve(nlp.start, **starts)
         status = STATUSES.get(answer["status"], "Internal_Error")
         if status == "Invalid_Option":
-            raise refusal(library or "ipopt", self.options)
+            raise options_error(library or "ipopt", self.options)
         history = {name: callbacks.history[key] for key, name in HISTORY.items()}
         return Iterate(x, answer["mult_g"], status, max(len(history["objective"]) - 1, 0), history, library)
 
     def _configure(self, problem: Any, settings: dict[str, Any]) -> None:
-        """cyipopt goes by a value's type, so a whole number may have to be given again as a real one."""
+        """Set the options. cyipopt refuses an int for a real-valued option, so a refused int is tried as a float."""
         for name, value in settings.items():
             accepted = _add(problem, name, value) or (isinstance(value, int) and _add(problem, name, float(value)))
             # A default may name a linear solver that this build lacks.
             if not accepted and name in self.options:
-                raise refusal(_library() or "ipopt", {name: value})
+                raise options_error(_library() or "ipopt", {name: value})
 
 
 def _cyipopt() -> Any:
@@ -104,8 +104,8 @@ def _add(problem: Any, name: str, value: Any) -> bool:
 class _Callbacks:
     """The methods that cyipopt looks for."""
 
-    def __init__(self, nlp: NLP, watch: Watch, progress: Progress) -> None:
-        self.nlp, self.watch, self.progress = nlp, watch, progress
+    def __init__(self, nlp: NLP, held: HeldError, progress: Progress) -> None:
+        self.nlp, self.held, self.progress = nlp, held, progress
         self.history: dict[str, list[float]] = {key: [] for key in REPORTED}
 
     def objective(self, x: Array) -> float:
@@ -127,11 +127,11 @@ class _Callbacks:
         for key, value in zip(REPORTED, values, strict=False):
             self.history[key].append(value)
         objective = values[0] * self.nlp.program.objective_scale
-        self.watch.guard(self.progress.show, f"iteration {iteration}, objective {objective:.8g}")
-        return self.watch.error is None
+        self.held.guard(self.progress.show, f"iteration {iteration}, objective {objective:.8g}")
+        return self.held.error is None
 
     def _guarded(self, shape: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        values = self.watch.guard(function, *arguments)
+        values = self.held.guard(function, *arguments)
         return np.full(shape, np.nan) if values is None else values
 
 

@@ -8,12 +8,12 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Iterate
 from mpecdemand.errors import require_choice
 from mpecdemand.solvers.nlpsol import Problem, by_callbacks, run, with_split_jacobian
-from mpecdemand.solvers.options import IpoptRoute, warm_multipliers
+from mpecdemand.solvers.options import IpoptBase, warm_multipliers
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Ipopt(IpoptRoute):
-    """IPOPT with MUMPS, and exact sparse first and second derivatives.
+class Ipopt(IpoptBase):
+    """The default solver: IPOPT with MUMPS, and exact sparse first and second derivatives.
 
     Args:
         derivatives: "atoms" uses the closed forms. "symbolic" expands the atoms and leaves everything to CasADi's

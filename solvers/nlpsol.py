@@ -16,7 +16,7 @@ from mpecdemand.errors import InputError, SolveError
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.progress import Progress
 from mpecdemand.solvers.builds import casadi_library
-from mpecdemand.solvers.callbacks import Callback, Watch, sparsity
+from mpecdemand.solvers.callbacks import Callback, HeldError, sparsity
 
 QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False, "calc_lam_p": False}
 HISTORY = {
@@ -39,7 +39,7 @@ class Problem:
     oracle: Any
     arguments: Mapping[str, Any]
     derivatives: Mapping[str, Any] = field(default_factory=dict)
-    watch: Watch = field(default_factory=Watch)
+    held: HeldError = field(default_factory=HeldError)
     objective_scale: float = 1.0
 
     @classmethod
@@ -50,32 +50,32 @@ class Problem:
 
 
 def by_callbacks(nlp: NLP, hessian: bool, warm: tuple[Array, Array] | None) -> Problem:
-    """Hand CasADi the compiled program's values and derivatives."""
-    n, m, dense, watch = nlp.n, nlp.m, ca.Sparsity.dense, Watch()
+    """Return a problem in which CasADi calls the compiled program for values and derivatives."""
+    n, m, dense, held = nlp.n, nlp.m, ca.Sparsity.dense, HeldError()
     f, g = (dense(1), lambda x, _: nlp.objective(x)), (dense(m), lambda x, _: nlp.constraints(x))
     gradient = (dense(n), lambda x, _: nlp.gradient(x))
     jacobian = (sparsity((m, n), *nlp.jacobian_pattern), lambda x, _: nlp.jacobian(x))
     point = {"x": n, "p": 0}
     derivatives: dict[str, Any] = {
-        "cache": {name: Callback(name, point, {name[-1]: part}, watch) for name, part in (("nlp_f", f), ("nlp_g", g))},
-        "grad_f": Callback("grad_f", point, {"f": f, "grad": gradient}, watch),
-        "jac_g": Callback("jac_g", point, {"g": g, "jac": jacobian}, watch),
+        "cache": {"nlp_f": Callback("nlp_f", point, {"f": f}, held), "nlp_g": Callback("nlp_g", point, {"g": g}, held)},
+        "grad_f": Callback("grad_f", point, {"f": f, "grad": gradient}, held),
+        "jac_g": Callback("jac_g", point, {"g": g, "jac": jacobian}, held),
     }
     if hessian:
         second = (sparsity((n, n), *nlp.hessian_pattern), lambda x, _, sigma, lam: nlp.hessian(x, sigma[0], lam))
-        derivatives["hess_lag"] = Callback("hess_lag", point | {"lam_f": 1, "lam_g": m}, {"hess": second}, watch)
+        derivatives["hess_lag"] = Callback("hess_lag", point | {"lam_f": 1, "lam_g": m}, {"hess": second}, held)
     arguments = {"x0": nlp.start, "lbx": nlp.lower, "ubx": nlp.upper}
     arguments |= {"lbg": nlp.constraint_lower, "ubg": nlp.constraint_upper}
     if warm is not None:
         arguments |= {"lam_x0": warm[0], "lam_g0": warm[1]}
-    oracle = Callback("nlp", point, {"f": f, "g": g}, watch)
-    return Problem(nlp.program.name, oracle, arguments, derivatives, watch, nlp.program.objective_scale)
+    oracle = Callback("nlp", point, {"f": f, "g": g}, held)
+    return Problem(nlp.program.name, oracle, arguments, derivatives, held, nlp.program.objective_scale)
 
 
 def with_split_jacobian(problem: Problem) -> Problem:
     """Give IPOPT the Jacobian of a problem in scalar symbols, with the linear constraints differentiated apart.
 
-    Moments are dense rows and parameters are dense columns. Together they would cost a sweep for every variable.
+    Moments are dense rows and parameters are dense columns. Together they would cost one pass for each variable.
     """
     x, g = problem.oracle["x"], problem.oracle["g"]
     curved = np.array(ca.which_depends(g, x, 2, True), bool)
@@ -90,7 +90,7 @@ def with_split_jacobian(problem: Problem) -> Problem:
 def run(plugin: str, problem: Problem, settings: Mapping[str, Any], given: Mapping[str, Any]) -> Iterate:
     """Solve a problem. `settings` go to CasADi, and `given` are the options among them that the user wrote."""
     library = casadi_library() if plugin == "ipopt" else ""
-    with Progress(f"Solving {problem.name}:") as progress, problem.watch.holding():
+    with Progress(f"Solving {problem.name}:") as progress, problem.held.holding():
         monitor = _monitor(problem, progress)
         try:
             options = {**QUIET, **problem.derivatives, **settings, "iteration_callback": monitor}
@@ -98,12 +98,12 @@ def run(plugin: str, problem: Problem, settings: Mapping[str, Any], given: Mappi
             answer = solver(**problem.arguments)
         except RuntimeError as error:
             if given and not _works(plugin, settings):
-                raise refusal(library or plugin, given, _last_line(error)) from error
+                raise options_error(library or plugin, given, _last_line(error)) from error
             raise SolveError(f"{plugin} failed on {problem.name}: {_last_line(error)}") from error
     statistics = solver.stats()
     status, reported = str(statistics.get("return_status", "")), statistics.get("iterations", {})
     if status == "Invalid_Option":
-        raise refusal(library or plugin, given)
+        raise options_error(library or plugin, given)
     history = {name: reported[key] for key, name in HISTORY.items() if key in reported}
     iterations = len(history["objective"]) - 1 if "objective" in history else statistics.get("iter_count", 0)
     x, multipliers = np.array(answer["x"].nonzeros()), np.array(answer["lam_g"].nonzeros())
@@ -111,7 +111,7 @@ def run(plugin: str, problem: Problem, settings: Mapping[str, Any], given: Mappi
     return Iterate(x, multipliers, status, max(iterations, 0), history, library)
 
 
-def refusal(solver: str, given: Mapping[str, Any], reason: str = "") -> InputError:
+def options_error(solver: str, given: Mapping[str, Any], reason: str = "") -> InputError:
     """Return the error for options that a solver will not take."""
     reason = f" ({reason.rstrip('.')})" if reason else ""
     remedy = "Check them against its manual."
@@ -124,7 +124,7 @@ def refusal(solver: str, given: Mapping[str, Any], reason: str = "") -> InputErr
 
 
 def _monitor(problem: Problem, progress: Progress) -> Callback:
-    """Return the iteration callback, which shows progress and stops the solve once the watch holds an error."""
+    """Return the iteration callback, which shows progress and stops the solve once a callback has failed."""
     iterations, n, m = count(), len(problem.arguments["x0"]), len(problem.arguments["lbg"])
 
     def report(x: Array, f: Array, *_: Array) -> float:
@@ -132,11 +132,11 @@ def _monitor(problem: Problem, progress: Progress) -> Callback:
         return 0
 
     inputs = {"x": n, "f": 1, "g": m, "lam_x": n, "lam_g": m, "lam_p": 0}
-    return Callback("monitor", inputs, {"stop": (ca.Sparsity.dense(1), report)}, problem.watch, on_error=1)
+    return Callback("monitor", inputs, {"stop": (ca.Sparsity.dense(1), report)}, problem.held, on_error=1)
 
 
 def _works(plugin: str, settings: Mapping[str, Any]) -> bool:
-    """CasADi raises one kind of error for everything. The options are to blame only if a trivial problem fails too."""
+    """Whether a trivial problem runs with these settings. CasADi's errors do not say if an option was at fault."""
     x = ca.SX.sym("x")
     try:
         ca.nlpsol("trial", plugin, {"x": x, "f": x**2, "g": x}, {**QUIET, **settings})(lbg=-1, ubg=1)

@@ -1,4 +1,4 @@
-"""The IPOPT settings that every route to it starts from."""
+"""The IPOPT settings that `Ipopt`, `CyIpopt` and `Pyomo` share."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -22,7 +22,7 @@ DEFAULTS = {
     "honor_original_bounds": "yes",
     # Programs state their own scales, and the residuals are checked in those.
     "nlp_scaling_method": "none",
-    # Approximate minimum degree with detection of dense rows: it finds the arrow of market blocks at once.
+    # Approximate minimum degree with detection of dense rows, which suits one block a market plus a few dense rows.
     "mumps_pivot_order": 6,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
@@ -44,8 +44,8 @@ QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_h
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class IpoptRoute(Solver):
-    """The arguments that the routes to IPOPT share."""
+class IpoptBase(Solver):
+    """The arguments and settings of every solver that runs IPOPT."""
 
     hessian: str = "exact"
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -66,8 +66,8 @@ class IpoptRoute(Solver):
     def solve(self, program: Program) -> Solution:
         """Solve a program, and check the answer's residuals.
 
-        IPOPT relaxes bounds slightly, which helps it, and moves its answer back inside them at the end. Where steep
-        equations make that move fail the check, the program is solved again with no relaxation.
+        IPOPT relaxes bounds slightly, which helps it, and moves its answer back inside them at the end. If that move
+        makes a steep constraint fail the check, the program is solved again with no relaxation.
         """
         solution = super().solve(program)
         evidence = solution.evidence

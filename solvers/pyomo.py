@@ -20,8 +20,8 @@ from mpecdemand.algebra.solution import Iterate, Solution
 from mpecdemand.algebra.translation import require_pyomo, translate
 from mpecdemand.errors import InputError, SolveError, require_type
 from mpecdemand.runtime.interrupts import interruptible
-from mpecdemand.solvers.nlpsol import Problem, refusal, run, with_split_jacobian
-from mpecdemand.solvers.options import SUCCESSES, IpoptRoute
+from mpecdemand.solvers.nlpsol import Problem, options_error, run, with_split_jacobian
+from mpecdemand.solvers.options import SUCCESSES, IpoptBase
 
 # A line of IPOPT's log: the iteration, the objective, and the primal and dual infeasibility.
 LOGGED = re.compile(r"^ *\d+r? *(-?\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) +(\d\.\d+e[+-]\d+) ", re.MULTILINE)
@@ -29,12 +29,12 @@ COUNTED = re.compile(r"^Number of Iterations\.*: *(\d+)", re.MULTILINE)
 EXIT = re.compile(r"^EXIT: (.*)", re.MULTILINE)
 COMPLAINT = re.compile(r"(?:Exception message: |(?=Unknown keyword))(.*)")
 # The `print_level` from which the log counts the iterations, and that from which it lists them.
-COUNTS, LISTS = 3, 5
+LEVEL_THAT_COUNTS, LEVEL_THAT_LISTS = 3, 5
 
 
 @dataclass(frozen=True)
 class _Report:
-    """How a solve of a Pyomo model went. Its variables hold the point, and `multipliers` go by constraint."""
+    """How a solve of a Pyomo model went. Its variables hold the point, and `multipliers` are keyed by constraint."""
 
     status: str
     iterations: int
@@ -44,7 +44,7 @@ class _Report:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Pyomo(IpoptRoute):
+class Pyomo(IpoptBase):
     """Translate the program into Pyomo, and solve that with IPOPT. It suits small problems only.
 
     Args:
@@ -98,8 +98,8 @@ class Pyomo(IpoptRoute):
             raise InputError(f"solve_model takes a Pyomo model, such as program.to_pyomo(), not {type(model)}.")
         if any(not v.fixed and not v.is_continuous() for v in model.component_data_objects(pyomo.Var)):
             raise InputError("IPOPT takes continuous variables only. Fix the others, or use another Pyomo solver.")
-        route = replace(self, executable=False) if self.executable is True else self
-        if (status := route._run(model, None).status) not in SUCCESSES:
+        solver = replace(self, executable=False) if self.executable is True else self
+        if (status := solver._run(model, None).status) not in SUCCESSES:
             raise SolveError(f"IPOPT did not solve {model.name}: {status}. The variables hold its last point.")
 
     def _executable(self) -> str | None:
@@ -139,18 +139,19 @@ class Pyomo(IpoptRoute):
 
     def _by_executable(self, model: Any, executable: str, folder: Path, program: Program | None) -> _Report:
         pyomo = require_pyomo()
-        if borrowed := model.component("dual") is None:
+        lacks_dual = model.component("dual") is None
+        if lacks_dual:
             model.dual = pyomo.Suffix(direction=pyomo.Suffix.IMPORT)
         try:
             results, log = self._call(model, executable, folder, program)
             answered = _has_answered(results)
             if answered and len(results.solution):
-                # Pyomo loads no point from a failed solve, and warns of an unfinished one. The residuals will judge.
+                # Pyomo loads no point from a failed solve, and warns of an unfinished one. Our own check decides.
                 results.solver.status = pyomo.SolverStatus.ok
                 model.solutions.load_from(results)
             multipliers = {constraint: -value for constraint, value in model.dual.items()}
         finally:
-            if borrowed:
+            if lacks_dual:
                 model.del_component("dual")
         if answered:
             message = str(results.solver.message).replace(r"\x3a", ":").partition(": ")[2]
@@ -163,13 +164,13 @@ class Pyomo(IpoptRoute):
         return _Report(status, iterations, history, multipliers, executable)
 
     def _why_no_answer(self, name: str, executable: str, folder: Path, log: str) -> str:
-        """Return IPOPT's verdict on a program that it would not start. Raise an error if the fault lies elsewhere."""
+        """Return IPOPT's reason for not starting. Raise an error if the options or the executable are at fault."""
         reason = complaint[1].strip() if (complaint := COMPLAINT.search(log)) else ""
         if self._works(executable, folder):
             if verdict := EXIT.search(log):
                 return verdict[1]
         elif replace(self, options={})._works(executable, folder):
-            raise refusal(executable, self.options, reason)
+            raise options_error(executable, self.options, reason)
         reason = f" ({reason})" if reason else ""
         raise SolveError(f"{executable} failed on {name}{reason}. Try Pyomo(executable=False).")
 
@@ -181,10 +182,10 @@ class Pyomo(IpoptRoute):
         # Another build may lack MUMPS.
         settings = {name: value for name, value in self.settings(program).items() if not name.startswith("mumps")}
         settings |= self.options
-        # The log is the only record of the iterations, so silence comes from hiding it.
-        quiet = settings["print_level"] in range(COUNTS)
+        # The log is the only record of the iterations, so it is written in full and not shown.
+        quiet = settings["print_level"] in range(LEVEL_THAT_COUNTS)
         if quiet:
-            settings["print_level"] = LISTS
+            settings["print_level"] = LEVEL_THAT_LISTS
         options = {name: _quoted(value) for name, value in settings.items()}
         solver, log = require_pyomo().SolverFactory("ipopt", executable=executable), folder / "ipopt.log"
         try:

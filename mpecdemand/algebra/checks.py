@@ -72,7 +72,7 @@ def check_derivatives(program: Program, tolerance: float, seed: int) -> Derivati
 
 
 def _near_start(nlp: NLP, generator: np.random.Generator) -> Array:
-    """A start is often special, with zeros that would hide a wrong term. So move off it, and off the bounds."""
+    """Return a random point near the start and inside the bounds. Zeros in the start itself could hide a wrong term."""
     margin = np.minimum(0.02, (nlp.upper - nlp.lower) / 4)
     return np.clip(nlp.start + generator.uniform(-0.05, 0.05, nlp.n), nlp.lower + margin, nlp.upper - margin)
 
@@ -92,7 +92,7 @@ def _parts(nlp: NLP) -> dict[tuple[str, str], slice]:
 
 
 def _error(exact: Array, difference: Array, values: Array) -> float:
-    """Differences cannot resolve a slope that is tiny beside the values themselves, which sets the floor."""
+    """Return the relative error. The divisor has a floor, since differences cannot measure a very small slope."""
     with np.errstate(all="ignore"):
         size = max(np.abs(exact).max(), np.abs(difference).max(), 1e-4 * np.abs(values).max(), 1e-12)
         return float(np.abs(exact - difference).max() / size)

@@ -24,10 +24,29 @@ from mpecdemand.runtime.arrays import Array, stacked
 
 
 class NLP:
-    """Minimise f(x) subject to bounds on x and on g(x): all that a solver needs to know.
+    """A compiled program, as `Solver.iterate` receives it: minimise f(x) subject to bounds on x and on g(x).
 
-    The variables and the objective are divided by the program's scales. Jacobian and Hessian entries come in column
-    order, and the Hessian of sigma f + multipliers'g is its upper triangle.
+    x is the program's variables, block after block, divided by their scales. f is its objective divided by its
+    `objective_scale`, and g is its constraints, unscaled. All vectors are flat arrays. Where a function is not defined
+    its value is NaN or infinite, and the solver should try a shorter step.
+
+    A pattern is a pair of integer arrays, `(rows, columns)`, sorted by column and then by row. So the Jacobian is
+    `scipy.sparse.csc_array((nlp.jacobian(x), nlp.jacobian_pattern), (nlp.m, nlp.n))`.
+
+    Attributes:
+        n (int): The number of variables.
+        m (int): The number of constraints, which can be zero.
+        start (Array): The starting point, of length n, within the bounds.
+        lower (Array): The n lower bounds of x, with -inf for none.
+        upper (Array): The n upper bounds of x, with inf for none. A fixed variable has equal bounds.
+        constraint_lower (Array): The m lower bounds of g, with -inf for none.
+        constraint_upper (Array): The m upper bounds of g, with inf for none. An equation has equal bounds.
+        scale (Array): `x * scale` is the variables in the program's own units.
+        variable_slices (dict): Each block's slice of x, by name.
+        constraint_slices (dict): Each block's slice of g, by name.
+        program (Program): The program that was compiled.
+        evaluations (Counter): How often "objective", "gradient" and each other function has been called.
+        seconds (float): The time spent in those calls.
     """
 
     def __init__(self, program: Program) -> None:
@@ -59,12 +78,12 @@ class NLP:
 
     @property
     def jacobian_pattern(self) -> tuple[Array, Array]:
-        """The rows and columns of the constraints' Jacobian."""
+        """The rows and columns at which the m x n Jacobian of g can be non-zero."""
         return self._jacobian.rows, self._jacobian.columns
 
     @property
     def hessian_pattern(self) -> tuple[Array, Array]:
-        """The rows and columns of the Lagrangian's Hessian."""
+        """The rows and columns at which the Lagrangian's n x n Hessian can be non-zero: its upper triangle only."""
         return self._hessian.rows, self._hessian.columns
 
     def objective(self, x: Array) -> float:
@@ -73,23 +92,23 @@ class NLP:
             return float(self._objective.value()[0])
 
     def constraints(self, x: Array) -> Array:
-        """Return g(x)."""
+        """Return g(x), of length m."""
         with self._at(x, "constraints"):
             return stacked([outer.value() for outer in self._constraints])
 
     def gradient(self, x: Array, multipliers: Array | None = None) -> Array:
-        """Return the gradient of f, or of f + multipliers'g."""
+        """Return the gradient of f, of length n. Given m `multipliers`, return that of f + multipliers'g."""
         with self._at(x, "gradient"):
             adjoints = self._propagate_back(1.0, multipliers, to_variables=True)
             return stacked([adjoints[name] for name in self.variable_slices]) * self.scale
 
     def jacobian(self, x: Array) -> Array:
-        """Return the values of the Jacobian of g."""
+        """Return the Jacobian of g, as one value for each entry of `jacobian_pattern`."""
         with self._at(x, "jacobian"):
             return self._jacobian.values()
 
     def hessian(self, x: Array, sigma: float, multipliers: Array) -> Array:
-        """Return the values of the Hessian of sigma f + multipliers'g."""
+        """Return the Hessian of sigma f + multipliers'g, as one value for each entry of `hessian_pattern`."""
         with self._at(x, "hessian"):
             self._propagate_back(sigma, multipliers, to_variables=False)
             return self._hessian.values()
@@ -99,7 +118,7 @@ class NLP:
         definitions = {name: self._outer(expression) for name, (expression, _) in self.program.definitions.items()}
         with self._at(x, "definitions"):
             for step in self._needed(definitions.values()):
-                step.advance(self._values)
+                step.evaluate(self._values)
             variables = {name: self._values[name].copy() for name in self.variable_slices}
             return variables | {name: outer.value().copy() for name, outer in definitions.items()}
 
@@ -116,7 +135,7 @@ class NLP:
         return needed[::-1]
 
     def _varying(self) -> list["_Step"]:
-        """Return the atoms that move with the variables. Others, such as the logit's inverse, have no derivative."""
+        """Return the atoms that depend on the variables. Others, such as the logit's inverse, have no derivative."""
         moving, steps = set(self.variable_slices), []
         for step in self._steps:
             if any(moving & outer.symbols.keys() for outer in step.inputs):
@@ -130,7 +149,7 @@ class NLP:
 
     @contextmanager
     def _at(self, x: Array, purpose: str) -> Iterator[None]:
-        """Move to x, where each atom is evaluated once however many things are asked."""
+        """Evaluate the atoms at x, unless x is the last point, and count the call and its time."""
         began = time.perf_counter()
         self.evaluations[purpose] += 1
         with np.errstate(all="ignore"):
@@ -141,7 +160,7 @@ class NLP:
                 unscaled = x * self.scale
                 self._values.update({name: unscaled[at] for name, at in self.variable_slices.items()})
                 for step in self._steps:
-                    step.advance(self._values)
+                    step.evaluate(self._values)
                 self._x = np.array(x)
             yield
         self.seconds += time.perf_counter() - began
@@ -161,7 +180,7 @@ class NLP:
             push(outer, np.zeros(outer.size) if multipliers is None else multipliers[at])
         for step in reversed(self._varying_steps):
             step.weights = stacked([adjoints[name] for name in step.outputs])
-            matters = step.weights.any() and (to_variables or step.feeds_on_curvature(self._step_of))
+            matters = step.weights.any() and (to_variables or step.has_nonlinear_inputs(self._step_of))
             weights = step.jacobian.left_product(step.weights) if matters else np.zeros(len(step.u))
             for outer, part in zip(step.inputs, np.split(weights, np.cumsum(step.atom.input_sizes)[:-1]), strict=True):
                 push(outer, part)
@@ -180,7 +199,7 @@ class NLP:
             step = self._step_of[name]
             at = step.outputs[name]
             derivative = step.jacobian.row_slice(at.start, at.stop) @ self._input_derivative(step)
-            self._derivatives[name] = step.remembered(derivative)
+            self._derivatives[name] = step.cached(derivative)
         return self._derivatives[name]
 
     @cached_property
@@ -216,36 +235,36 @@ class _Step:
         edges = np.cumsum([0, *call.atom.output_sizes]).tolist()
         self.outputs = {symbol.name(): slice(*edges[i : i + 2]) for i, symbol in enumerate(call.outputs)}
         self.u, self.weights = np.zeros(sum(call.atom.input_sizes)), np.zeros(edges[-1])
-        self._memory: dict[Callable[[], Array], Array] = {}
+        self._cache: dict[Callable[[], Array], Array] = {}
 
-    def advance(self, values: dict[str, Array]) -> None:
-        self._memory.clear()
+    def evaluate(self, values: dict[str, Array]) -> None:
+        self._cache.clear()
         self.u = stacked([outer.value() for outer in self.inputs])
         y = self.atom.value(self.u)
         values.update({name: y[at] for name, at in self.outputs.items()})
 
-    def feeds_on_curvature(self, atom_outputs: Iterable[str]) -> bool:
-        """Whether anything behind this atom has a Hessian that its weights could scale."""
+    def has_nonlinear_inputs(self, atom_outputs: Iterable[str]) -> bool:
+        """Whether an input is nonlinear or comes from another atom, so that the Hessian needs the inputs' weights."""
         partials = [item for outer in self.inputs for item in outer.partials.items()]
         return any(name in atom_outputs or not partial.is_constant for name, partial in partials)
 
-    def remembered(self, matrix: Matrix) -> Matrix:
+    def cached(self, matrix: Matrix) -> Matrix:
         """Return the matrix, computed at most once for each point."""
         compute = matrix.source
         if not callable(compute):
             return matrix
 
-        def recall() -> Array:
-            if compute not in self._memory:
-                self._memory[compute] = compute()
-            return self._memory[compute]
+        def cached_values() -> Array:
+            if compute not in self._cache:
+                self._cache[compute] = compute()
+            return self._cache[compute]
 
-        return replace(matrix, source=recall)
+        return replace(matrix, source=cached_values)
 
     @cached_property
     def jacobian(self) -> Matrix:
         source = self.atom.jacobian(self.u) if self.atom.is_affine else lambda: self.atom.jacobian(self.u)
-        return self.remembered(Matrix((len(self.weights), len(self.u)), *self.atom.jacobian_pattern(), source))
+        return self.cached(Matrix((len(self.weights), len(self.u)), *self.atom.jacobian_pattern(), source))
 
     def half_hessian(self) -> Matrix:
         rows, columns = self.atom.hessian_pattern()

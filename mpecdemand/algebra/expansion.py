@@ -98,14 +98,14 @@ def expand(program: Program, *, for_solver: bool) -> Expansion:
     for call in calls:
         expander.apply(call)
     constraints = [replace(b, expression=expander.substitute(b.expression)) for b in program.constraint_blocks.values()]
-    lifted = {block.name for block in expander.variables}
+    taken = {block.name for block in expander.variables}
     return Expansion(
         program.name,
         expander.substitute(program.objective) / (program.objective_scale if for_solver else 1),
         stacked(expander.starts),
         tuple(expander.variables),
         (*constraints, *expander.equations),
-        {name: (expander.substitute(e), labels) for name, (e, labels) in definitions.items() if name not in lifted},
+        {name: (expander.substitute(e), labels) for name, (e, labels) in definitions.items() if name not in taken},
     )
 
 
@@ -155,7 +155,7 @@ class _Expander:
         self.known |= {symbol.name(): part for symbol, part in zip(call.outputs, parts, strict=True)}
 
     def _unknowns(self, call: Call, starts: list[Array]) -> list[ca.SX]:
-        """An output that the program has named, as `delta` names the inverse shares, takes that name."""
+        """Add variables for an implicit atom's outputs, under the program's name for each if it has one."""
         parts = []
         for symbol, start in zip(call.outputs, starts, strict=True):
             name, labels = self._aliases.get(symbol.name(), (symbol.name(), pd.RangeIndex(len(start))))

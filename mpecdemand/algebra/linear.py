@@ -1,4 +1,4 @@
-"""The one way to solve a linear program: HiGHS, through SciPy."""
+"""Solve a linear program with HiGHS, through SciPy."""
 
 from dataclasses import dataclass
 from typing import Any, Literal

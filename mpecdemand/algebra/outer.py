@@ -1,4 +1,4 @@
-"""The cheap outer expressions of a program, differentiated by CasADi with the atoms' outputs as symbols."""
+"""A program's expressions outside its atoms. CasADi differentiates them, with the atoms' outputs as symbols."""
 
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
@@ -14,8 +14,8 @@ from mpecdemand.runtime.arrays import Array
 class Outer:
     """One vector expression. It reads the current value of each symbol, by name, from the shared `values`.
 
-    Derivatives are taken for one pair of symbols at a time. Each such block is thin or nearly diagonal, so CasADi
-    never has to colour an arrow.
+    Derivatives are taken for one pair of symbols at a time. Each such block is thin or nearly diagonal, which
+    CasADi differentiates quickly. The whole matrix, with both dense rows and dense columns, would be slow.
     """
 
     def __init__(self, expression: ca.MX, values: Mapping[str, Array], constants: Collection[str]) -> None:

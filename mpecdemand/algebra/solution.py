@@ -1,4 +1,4 @@
-"""What a solve returns. No CasADi here."""
+"""What a solve returns, as plain numbers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -16,10 +16,18 @@ STATE = ("value", "lower", "upper", "multiplier", "active")
 
 @dataclass(frozen=True)
 class Iterate:
-    """Where a solver stopped, in the NLP's scales. At an optimum, grad f + J'multipliers vanishes off the bounds.
+    """Where a solver stopped: what `Solver.iterate` returns, in the scales of the `NLP`.
 
-    `history` has one list for each quantity that the solver reports at every iteration, such as "objective".
-    `library` is the file that holds the solver, if that is known.
+    Attributes:
+        x: The last point, of length `nlp.n`.
+        multipliers: One for each of the `nlp.m` constraints, such that grad f + J'multipliers is zero at an optimum
+            in every variable that is not at a bound. So a multiplier is positive where a constraint is at its upper
+            bound, and negative at its lower one. The multipliers of the bounds on x are not needed.
+        status: The solver's own words on how it ended. They are shown, and do not decide convergence.
+        iterations: How many it took.
+        history: A list for each quantity that the solver reports at the start and after every iteration, all of one
+            length. Plots use "objective", "infeasibility" and "stationarity".
+        library: The file that holds the solver, if that is known.
     """
 
     x: Array
@@ -30,16 +38,28 @@ class Iterate:
     library: str = ""
 
     def first(self, variables: int, constraints: int) -> "Iterate":
-        """Leave out the variables and the equations that an expansion appended."""
+        """Keep only the first variables and constraints. An expanded program appends some for each implicit atom."""
         return replace(self, x=self.x[:variables], multipliers=self.multipliers[:constraints])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution:
-    """Values and multipliers under the program's names. It holds numbers only, so it can pass between processes.
+    """What `Solver.solve` returns: values and multipliers under the program's names, and in its own units.
 
-    `solution[name]` is the array of a block of variables, or of a definition. A multiplier is the rate at which the
-    objective falls as the bound that holds is raised: positive at an upper bound, and negative at a lower one.
+    `solution[name]` is the flat array of a block of variables, or of a definition, and the methods give labelled
+    tables. A multiplier is the rate at which the objective falls as the active bound is raised: positive at an upper
+    bound, and negative at a lower one. A solution holds numbers only, so it can pass between processes.
+
+    Attributes:
+        evidence: The record of the solve, with the solver's `status` and `iterations`, the package's own measures of
+            `infeasibility` and `stationarity`, and the program's sizes and times.
+        arrays: The values of each block of variables, and of each definition, by name.
+        labels: Their labels.
+        multiplier_arrays: The multipliers of each block of constraints, by name.
+        history: What `iterations()` shows.
+        constraint_labels: The labels of each block of constraints.
+        variable_states: What `variables(name)` shows.
+        constraint_states: What `constraints(name)` shows.
     """
 
     evidence: Evidence
@@ -95,13 +115,12 @@ class Solution:
         """Return the inequalities and bounds that hold with equality, by block and label. Equations are left out."""
         tables = [(name, self.constraints(name)) for name in self.constraint_states]
         tables += [(name, self.variables(name)) for name in self.variable_states]
-        records = [
-            (name, label, "lower" if value - lower < upper - value else "upper", value, multiplier)
-            for name, table in tables
-            for label, value, lower, upper, multiplier, _ in table[
-                table.active & (table.lower < table.upper)
-            ].itertuples()
-        ]
+        records = []
+        for name, table in tables:
+            binding = table[table.active & (table.lower < table.upper)]
+            for label, value, lower, upper, multiplier, _ in binding.itertuples():
+                side = "lower" if value - lower < upper - value else "upper"
+                records.append((name, label, side, value, multiplier))
         return pd.DataFrame(records, columns=["block", "label", "side", "value", "multiplier"])
 
     def iterations(self) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Sparse matrices whose pattern is fixed and whose values change.
 
-Products and sums work out their indices once, when they are formed. Evaluating one then only moves numbers.
+Products and sums work out their indices once, when they are formed. Only the arithmetic is repeated.
 """
 
 from collections.abc import Callable, Sequence
@@ -91,7 +91,7 @@ class Matrix:
         if (bound := min(int(terms.sum()), shape[0] * shape[1])) > MOST_NONZEROS:
             raise InputError(
                 f"The program's derivatives have up to {bound:,} non-zeros, above the limit of {MOST_NONZEROS:,} that "
-                "fits in memory. Lift dense linear combinations into variables of their own."
+                "fits in memory. Give each dense linear combination a variable of its own, defined by a constraint."
             )
         if terms.sum() > 2 * (len(self.rows) + len(other.rows)):
             return _library_product(self, other)
@@ -123,6 +123,7 @@ def stack(width: int, blocks: Sequence[Matrix]) -> Matrix:
 
 
 def _derive(compute: Callable[[], Array], *operands: Matrix) -> Array | Callable[[], Array]:
+    """Return the `source` of a result: its values if the operands are constant, and otherwise the function."""
     return compute() if all(operand.is_constant for operand in operands) else compute
 
 

@@ -23,8 +23,8 @@ LEAST_WIDTH = 0.07
 
 
 @dataclass(frozen=True)
-class Ruler:
-    """One side of a picture. `covers` marks the pixels of each entry, and `edges` part the blocks."""
+class _Axis:
+    """One axis of a picture. `covers` marks the pixels of each entry, and `edges` are the borders of the blocks."""
 
     names: list[str]
     edges: Array
@@ -37,7 +37,7 @@ def plot_sparsity(program: Program) -> "Figure":
     from matplotlib.figure import Figure
 
     nlp = NLP(program)
-    variables, constraints = ruler(program.variable_blocks.values()), ruler(program.constraint_blocks.values())
+    variables, constraints = _axis(program.variable_blocks.values()), _axis(program.constraint_blocks.values())
     rows, columns = nlp.hessian_pattern
     panels = [("Jacobian of the constraints", constraints, *nlp.jacobian_pattern)] if nlp.m else []
     below = rows != columns
@@ -53,7 +53,7 @@ def plot_sparsity(program: Program) -> "Figure":
     return figure
 
 
-def ruler(blocks: Iterable[Block]) -> Ruler:
+def _axis(blocks: Iterable[Block]) -> _Axis:
     """Give each entry its pixels, with the rows of a market side by side."""
     blocks = [block for block in blocks if len(block.labels)]
     counts = np.array([len(block.labels) for block in blocks], int)
@@ -65,7 +65,7 @@ def ruler(blocks: Iterable[Block]) -> Ruler:
     spans = np.maximum(np.floor(begins + steps + 1e-9).astype(int) - first, 1)
     pixels, entries = np.repeat(first, spans) + ranks_within(spans), np.repeat(np.arange(len(first)), spans)
     covers = sparse.csr_array((np.ones(len(pixels)), (np.minimum(pixels, PIXELS - 1), entries)), (PIXELS, len(first)))
-    return Ruler(
+    return _Axis(
         [f"{escape_plot(b.name)} ({len(b.labels):,})" for b in blocks], edges, covers, bool(widths.sum() > 1 + 1e-9)
     )
 
@@ -77,7 +77,7 @@ def _places(labels: pd.Index) -> Array:
     return np.argsort(np.argsort(pd.factorize(labels.droplevel(-1))[0], kind="stable"))
 
 
-def _draw(axes: "Axes", title: str, side: Ruler, top: Ruler, rows: Array, columns: Array) -> None:
+def _draw(axes: "Axes", title: str, side: _Axis, top: _Axis, rows: Array, columns: Array) -> None:
     from matplotlib.colors import ListedColormap
 
     height, width = side.covers.shape[1], top.covers.shape[1]

@@ -115,7 +115,7 @@ def _scalars(function: ca.Function, variables: Sequence[Any], shared: Any, pyomo
 
 
 def _instructions(function: ca.Function) -> tuple[list[tuple[int, list[int]]], Counter[int]]:
-    """Return each operation with the instructions that feed it, and how often each is used."""
+    """Return each operation with the instructions that give its operands, and how often each is used."""
     steps, last_writer = [], dict[int, int]()
     for k in range(function.n_instructions()):
         code = function.instruction_id(k)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mpecdemand.formulations.common.base import Formulation
     from mpecdemand.results.outcome import Outcome
 
-Scene = tuple[str, "Sample", str, Mapping[str, "Formulation"]]
+Example = tuple[str, "Sample", str, Mapping[str, "Formulation"]]
 COLUMNS = "  {:<32}{:>9}  {:<20}{:<20}{:>7}"
 
 
@@ -24,8 +24,8 @@ def demo(seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated data
     from mpecdemand.estimation import fit
 
     converged = True
-    for story, sample, parameter, estimators in _scenes(seed):
-        print_text(textwrap.fill(story, 90) + "\n")
+    for introduction, sample, parameter, estimators in _examples(seed):
+        print_text(textwrap.fill(introduction, 90) + "\n")
         print_text(COLUMNS.format(parameter, "Estimate", "95% interval", "Estimated set", "Seconds"))
         print_text(COLUMNS.format("The truth", f"{sample.truth[parameter]:.3f}", "", "", "").rstrip())
         for label, formulation in estimators.items():
@@ -39,7 +39,7 @@ def demo(seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated data
         raise typer.Exit(NOT_CONVERGED)
 
 
-def _scenes(seed: int) -> Iterator[Scene]:
+def _examples(seed: int) -> Iterator[Example]:
     import mpecdemand as md
     from mpecdemand.designs.bugni_horowitz_zhang import BugniHorowitzZhang
     from mpecdemand.designs.gandhi_lu_shi_2023 import Scanner

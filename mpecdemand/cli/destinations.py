@@ -22,7 +22,7 @@ WRITTEN = {
     "rows": ("CSV, a workbook or Parquet", (".csv", ".xlsx", ".parquet", ".txt")),
     "save": ("a result for mpecdemand.load", (".mpec", ".zip")),
 }
-# Other programs would take these endings at their word. Any other ending, or none, promises nothing.
+# Endings that name a format, and so are refused for a file of another format. Any other ending, or none, is allowed.
 FORMATS = {
     *(".csv", ".tsv", ".txt", ".json", ".xml", ".toml", ".yaml", ".md", ".tex", ".html", ".htm"),
     *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".doc", ".docx", ".odt", ".rtf", ".pptx", ".pdf", ".png", ".svg"),
@@ -91,9 +91,8 @@ def write_rows(path: Path, table: "pd.DataFrame") -> None:
             _write_workbook(path, table)
         case ".parquet":
             # A column of Parquet has one type, and labels may mix numbers and text.
-            table.astype({name: str for name, dtype in table.dtypes.items() if dtype == "O"}).to_parquet(
-                path, engine="pyarrow", index=False
-            )
+            as_text = {name: str for name, dtype in table.dtypes.items() if dtype == "O"}
+            table.astype(as_text).to_parquet(path, engine="pyarrow", index=False)
         case _:
             return write_text(path, csv_text(table, index=False))
     say(f"Wrote {path}")
@@ -106,7 +105,9 @@ def _write_workbook(path: Path, table: "pd.DataFrame") -> None:
     def cell(value: Any) -> Any:
         # A sheet keeps 15 digits of a number, which is too few for some ids.
         if isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
-            return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+            if math.isnan(value):
+                return None
+            return value if math.isfinite(value) else str(value)
         text = ILLEGAL_CHARACTERS_RE.sub(lambda match: repr(match[0])[1:-1], str(value).removesuffix(" 00:00:00"))
         written = WriteOnlyCell(sheet, text)
         written.data_type = "s"  # Or else a label that starts with "=" would be a formula.

@@ -49,7 +49,7 @@ def stop(message: str, code: int) -> NoReturn:
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    """Python forgets which warnings it has shown whenever a library changes the filters."""
+    """Show each warning once. Python's own record of them is reset whenever a library changes the filters."""
     if (text := str(message).strip()) not in shown:
         shown.add(text)
         typer.echo(f"Warning: {text}{as_flags(text)}", err=True)

@@ -47,7 +47,7 @@ def main(
     """
 
 
-# The list of commands would cut their own first lines short.
+# Short enough for the list of commands, which would cut off the first lines of their docstrings.
 SUMMARIES: dict[Callable[..., None], str] = {
     check: "Diagnose the data, and say which estimators suit them.",
     fit: "Estimate a model.",

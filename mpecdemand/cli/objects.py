@@ -101,7 +101,7 @@ def _called(found: type, tree: ast.Call) -> Any:
 
 
 def _value(node: ast.expr | None) -> Any:
-    """A bare word is text, which saves a pair of quotes in a shell."""
+    """Return the value of an argument. A bare word is read as text, so it needs no quotes in a shell."""
     match node:
         case ast.Constant(value):
             return value

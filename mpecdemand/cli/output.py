@@ -22,7 +22,7 @@ def print_text(value: Any) -> None:
 
 
 def say(message: str) -> None:
-    """Tell the user what is happening, away from the output."""
+    """Tell the user what is happening, on standard error."""
     typer.echo(message, err=True)
 
 

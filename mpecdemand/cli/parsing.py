@@ -1,4 +1,4 @@
-"""A command that refuses a line which it could only read by dropping a part."""
+"""Refuse a command line with a repeated flag or a stray word."""
 
 from collections import Counter
 from typing import Any

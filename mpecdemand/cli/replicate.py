@@ -57,11 +57,14 @@ def replicate(
 def _list(name: str | None, json: bool) -> None:
     from mpecdemand.simulation.replications.catalogue import find_study, studies
 
-    if name is not None:
-        cells = [cell.name for cell in find_study(name).cells]
-        return print_json(cells) if json else print_text("\n".join(cells))
-    titles = {study.name: study.title for study in studies().values()}
+    listed: list[str] | dict[str, str]
+    if name is None:
+        listed = {study.name: study.title for study in studies().values()}
+        width = max(map(len, listed), default=0)
+        lines = [f"{study:<{width}}  {title}" for study, title in listed.items()]
+    else:
+        listed = lines = [cell.name for cell in find_study(name).cells]
     if json:
-        return print_json(titles)
-    width = max(map(len, titles), default=0)
-    return print_text("\n".join(f"{study:<{width}}  {title}" for study, title in titles.items()))
+        print_json(listed)
+    else:
+        print_text("\n".join(lines))

@@ -90,8 +90,9 @@ def read_study(source: Path, flags: Mapping[str, Any]) -> Study:
     else:
         sections["data"]["products"] = File(source)
     for name, written in flags.items():
-        homes = ["data"] * (name in DATA) + ["model"] * (name in MODEL) + ["fit", "compare"] * (name in SEARCH)
-        for section in homes:
+        for section, known in ("data", DATA), ("model", MODEL), ("fit", SEARCH), ("compare", SEARCH):
+            if name not in known:
+                continue
             value, before = _flag_value(name, written), sections[section].get(name)
             both_tables = isinstance(value, dict) and isinstance(before, dict)
             sections[section][name] = before | value if both_tables else value
@@ -114,10 +115,10 @@ def _read_toml(path: Path) -> dict[str, dict[str, Any]]:
         ) from error
     for section, keys in sections.items():
         if section not in SECTIONS or not isinstance(keys, dict):
-            raise InputError(f"{path} has '{section}' in place of a section. {_direction(section, SECTIONS)}")
+            raise InputError(f"{path} has '{section}' in place of a section. {_advice(section, SECTIONS)}")
         for key in keys:
             if key not in KEYS[section]:
-                raise InputError(f"[{section}] in {path} has no key '{key}'. {_direction(key, KEYS[section])}")
+                raise InputError(f"[{section}] in {path} has no key '{key}'. {_advice(key, KEYS[section])}")
     tables = sections.get("data", {})
     if "products" not in tables:
         raise InputError(f'{path} names no table. Add products = "sales.csv" under [data].')
@@ -127,7 +128,7 @@ def _read_toml(path: Path) -> dict[str, dict[str, Any]]:
     return sections
 
 
-def _direction(key: str, known: Any) -> str:
+def _advice(key: str, known: Any) -> str:
     home = next((section for section, keys in KEYS.items() if key in keys), None)
     if key in FILE:
         return f'Give it with its table, as in products = {{path = "...", {key} = ...}}.'

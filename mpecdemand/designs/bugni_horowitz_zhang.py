@@ -23,7 +23,7 @@ RULE = Quadrature(9)
 
 @dataclass(frozen=True, kw_only=True)
 class BugniHorowitzZhang(Design):
-    """Only quantities are observed. The column `benchmark` is a guess at the outside share.
+    """Markets of unknown size, for `UnknownMarketSize`. The column `benchmark` is a guess at the outside share.
 
     Utility is -0.5 + (-2 + sigma nu) p + xi, with xi ~ N(0, 0.3^2). The price is 1 + strength cost + xi / 2 + u, where
     cost is uniform on (0, 1) and u on (0, 0.5). The model bounds sigma by 1.5. `latent["outside"]` has the true outside

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
+from mpecdemand.designs.base import Design, Sample, Seed, long_table, require_settings, seeded
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
@@ -17,12 +17,16 @@ HERMITE = "I(x**2 - 1) + I(x**3 - 3 * x)"
 
 @dataclass(frozen=True, kw_only=True)
 class ManyZeros(Design):
-    """Section 8.1: one characteristic with a random coefficient, whose mean rises with the product's number.
+    """Sales with 9% to 52% zeros (Gandhi, Lu and Shi 2023, section 8.1).
 
+    There is one characteristic, with a random coefficient. It is higher on average for products with higher numbers.
     The sample's `latent` holds the true `delta` and `probabilities`.
 
     Args:
         intercept: The paper's designs I to IV have -9, -10, -12 and -13, for 9% to 52% zeros.
+        markets: The number of markets.
+        products: The number of products in each.
+        consumers: The number of consumers in each.
         draws: The number of consumer types in each market. They are the model's agents too.
         nodes: A Gauss rule of this size stands in for a market's draws, which saves time. None keeps them all.
     """
@@ -46,9 +50,10 @@ class ManyZeros(Design):
 
 @dataclass(frozen=True, kw_only=True)
 class ExtremeZeros(ManyZeros):
-    """Section 8.2: 99% of the rows have a characteristic of 1 and a wide shock, and the rest have 12 or 15.
+    """Sales with 85% to 95% zeros (Gandhi, Lu and Shi 2023, section 8.2).
 
-    The model holds sigma at its true value.
+    99% of the rows have a characteristic of 1 and a widely spread shock, and the rest have 12 or 15. The model holds
+    sigma at its true value. The other arguments are those of `ManyZeros`.
 
     Args:
         intercept: The paper's designs I to III have -13, -14 and -15, for 85% to 95% zeros.
@@ -68,9 +73,16 @@ class ExtremeZeros(ManyZeros):
 
 @dataclass(frozen=True, kw_only=True)
 class Scanner(Design):
-    """Logit sales of a few hits and a long tail, with product effects, an endogenous price and a cost instrument.
+    """Logit sales of a few best sellers and a long tail, with product effects and an endogenous price.
 
-    The design is this package's own. With 8,000 markets of 120 products it has the size of the paper's application.
+    The design is this package's own, and `cost` is its instrument. With 8,000 markets of 120 products it has the size
+    of the application in Gandhi, Lu and Shi (2023). `latent` holds the true `delta` and `probabilities`.
+
+    Args:
+        markets: The number of markets.
+        products: The number of products in each.
+        consumers: The number of consumers in each.
+        price_coefficient: The true coefficient on the price.
     """
 
     markets: int = 200
@@ -113,7 +125,7 @@ def _sample(
     delta = design.intercept + BETA * x + xi
     utilities = np.pad(delta[..., None] + SIGMA * x[..., None] * nodes[:, None], [(0, 0), (0, 1), (0, 0)])
     probabilities = (softmax(utilities, axis=1) @ weights[..., None])[..., 0]
-    agents = _table(market_ids=np.indices(nodes.shape)[0], nodes0=nodes, weights=weights)
+    agents = long_table(nodes0=nodes, weights=weights).drop(columns="product_ids")
     data = _sales(generator, probabilities, design.consumers, agents, x=x)
     model = Model(data, linear="1 + x", random="0 + x", endogenous="", instruments=instruments, fixed=fixed)
     truth = pd.Series({"Intercept": design.intercept, "x": BETA, "sigma[x]": SIGMA})
@@ -126,6 +138,7 @@ def _gauss_rule(draws: Array, size: int) -> tuple[Array, Array]:
     basis = np.full((size, len(draws)), len(draws) ** -0.5)
     for degree in range(1, size):
         new = draws * basis[degree - 1]
+        # Remove the last two polynomials, as the recurrence does, and then all of them, against rounding error.
         for earlier in basis[max(degree - 2, 0) : degree], basis[:degree]:
             new -= earlier @ new @ earlier
         basis[degree] = new / np.sqrt(new @ new)
@@ -137,10 +150,4 @@ def _sales(
     generator: np.random.Generator, probabilities: Array, consumers: int, agents: pd.DataFrame | None, **columns: Array
 ) -> Data:
     quantity = generator.multinomial(consumers, probabilities)[:, :-1]
-    ids = np.indices(quantity.shape)
-    products = _table(market_ids=ids[0], product_ids=ids[1], quantity=quantity, **columns)
-    return Data(products, quantity="quantity", size=consumers, agents=agents)
-
-
-def _table(**columns: Array) -> pd.DataFrame:
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return Data(long_table(quantity=quantity, **columns), quantity="quantity", size=consumers, agents=agents)

@@ -24,10 +24,11 @@ WIDEST_SPREAD = 20
 
 @dataclass(frozen=True, kw_only=True)
 class Grieco(Design):
-    """Markets of 10 to 28 products, with sales and a random sample of consumers. The defaults are the baseline.
+    """Sales and a random sample of consumers (Grieco, Murry, Pinkse and Sagl 2025, appendix H).
 
-    Utility is -6 + x1 + x2 + xi + sum_k (pi z_k + sigma nu_k) x_k + epsilon, and x1 is endogenous. `latent` holds
-    the true `delta`, `xi` and `probabilities` of each row.
+    Markets have 10 to 28 products, and the defaults are the paper's baseline. Utility is
+    -6 + x1 + x2 + xi + sum_k (pi z_k + sigma nu_k) x_k + epsilon, and x1 is endogenous. `latent` holds the true
+    `delta`, `xi` and `probabilities` of each row.
 
     Args:
         markets: The number of markets.
@@ -114,7 +115,7 @@ class Grieco(Design):
         return pd.DataFrame(columns | {"market_ids": np.repeat(np.arange(self.markets), self.draws)}, copy=False)
 
     def _normals(self, generator: np.random.Generator) -> Iterable[Array]:
-        """Sobol points, under a digital shift of its own for each market so that their errors are independent."""
+        """Return normal draws from Sobol points. Each market's have their own digital shift, for independent errors."""
         from scipy.stats import qmc
 
         with warnings.catch_warnings():
@@ -150,7 +151,7 @@ def diversion_error(sample: Sample, result: Result | None = None, *, as_tabulate
 
 
 def _spread(params: pd.Series) -> Array:
-    """Each coefficient is normal, since z and nu both are."""
+    """Return each coefficient's standard deviation. It is normal, since z and nu both are."""
     return np.hypot(params[SIGMAS].to_numpy(), params[PIS].to_numpy())
 
 
@@ -181,7 +182,7 @@ def _population(x: Array, delta: Array, spread: Array) -> tuple[Array, Array]:
 
 
 def _with_instruments(products: pd.DataFrame) -> pd.DataFrame:
-    """Add the number of rivals, and the squared distances from them (65) in x2 and in the predicted x1."""
+    """Add the number of rivals, and the squared distances from them (equation 65) in x2 and in the predicted x1."""
     exogenous = np.column_stack([np.ones(len(products)), products.x2, products.b1])
     predicted = exogenous @ np.linalg.lstsq(exogenous, products.x1)[0]
     market = products.market_ids.to_numpy()

@@ -19,7 +19,7 @@ DRAWS = 200
 
 @dataclass(frozen=True, kw_only=True)
 class LieberWiemann(Design):
-    """Few consumers choose among products whose appeal varies widely, so some products sell nothing.
+    """Markets with so few consumers that some products sell nothing (Lieber and Wiemann 2025, section 5).
 
     `latent["model"]` is the same model on the true choice probabilities.
 
@@ -48,9 +48,11 @@ class LieberWiemann(Design):
         z = generator.uniform(size=(*shape, 6)) + 0.25 * cost[..., None]
         x = np.dstack([np.ones(shape), w, np.maximum(0.1 * xi + cost, 0.01)])
 
-        # The estimators integrate with the very draws that made the data.
+        # The estimators integrate with the same draws that made the data.
         rule = MonteCarlo(DRAWS, seed=int(generator.integers(2**31)))
-        sigmas = dict(list(SIGMAS.items())[: self.random * (4 + self.random_price)])
+        sigmas = dict(SIGMAS) if self.random else {}
+        if not self.random_price:
+            sigmas.pop("sigma[prices]", None)
         tastes = np.pad(rule.nodes(len(sigmas))[0] * list(sigmas.values()), [(0, 0), (0, len(MEANS) - len(sigmas))])
         odds = np.exp(x @ (tastes + list(MEANS.values())).T + xi[..., None])
         odds = np.concatenate([odds, np.ones_like(odds[:, :1])], axis=1)

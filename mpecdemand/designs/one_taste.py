@@ -8,9 +8,8 @@ from scipy.special import softmax
 
 from mpecdemand.data import Data
 from mpecdemand.demand.integration import Quadrature
-from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
+from mpecdemand.designs.base import Design, Sample, Seed, long_table, require_settings, seeded
 from mpecdemand.model.model import Model
-from mpecdemand.runtime.arrays import Array
 
 TRUTH = {"Intercept": 0.0, "x": 1.0, "prices": -1.5, "sigma[x]": 1.0}
 RULE = Quadrature(7)
@@ -18,10 +17,16 @@ RULE = Quadrature(7)
 
 @dataclass(frozen=True, kw_only=True)
 class OneTaste(Design):
-    """Utility is (1 + nu) x - 1.5 price + xi + epsilon, with price = 2 + (cost + xi) / 2 and xi of spread 0.5.
+    """Small markets with one random coefficient and an endogenous price, for a first trial of an estimator.
 
-    x, cost and nu are standard normal. The excluded instruments are the cost, the square of x, and `rivals`, the
-    mean squared distance in x to the market's products.
+    Utility is (1 + nu) x - 1.5 price + xi + epsilon, with price = 2 + (cost + xi) / 2. x, cost and nu are standard
+    normal, and xi has a standard deviation of 0.5. The excluded instruments are the cost, the square of x, and
+    `rivals`, the mean squared distance in x to the market's products.
+
+    Args:
+        markets: The number of markets.
+        products: The number of products in each.
+        consumers: The number of consumers in each.
     """
 
     markets: int = 100
@@ -39,17 +44,9 @@ class OneTaste(Design):
         delta = TRUTH["Intercept"] + TRUTH["x"] * x + TRUTH["prices"] * prices + shock / 2
         utilities = delta[..., None] + TRUTH["sigma[x]"] * x[..., None] * nodes[:, 0]
         probabilities = softmax(np.pad(utilities, ((0, 0), (0, 1), (0, 0))), axis=1) @ weights
-        market, product = (np.indices(x.shape)[axis] for axis in (0, 1))
-        columns: dict[str, Array] = {
-            "market_ids": market,
-            "product_ids": product,
-            "x": x,
-            "prices": prices,
-            "cost": cost,
-        }
-        columns["rivals"] = np.mean((x[:, :, None] - x[:, None]) ** 2, axis=2)
-        columns["quantity"] = generator.multinomial(self.consumers, probabilities)[:, :-1]
-        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+        rivals = np.mean((x[:, :, None] - x[:, None]) ** 2, axis=2)
+        quantity = generator.multinomial(self.consumers, probabilities)[:, :-1]
+        table = long_table(x=x, prices=prices, cost=cost, rivals=rivals, quantity=quantity)
         data, instruments = Data(table, quantity="quantity", size=self.consumers), "cost + I(x**2) + rivals"
         model = Model(data, linear="1 + x + prices", random="0 + x", instruments=instruments, integration=RULE)
         return Sample(model, pd.Series(TRUTH))

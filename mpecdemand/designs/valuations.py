@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from mpecdemand.data import Data
-from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
+from mpecdemand.designs.base import Design, Sample, Seed, long_table, require_settings, seeded
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
@@ -17,9 +17,15 @@ TYPES = np.array([[2.5, 0.5], [1.0, 2.0]])
 
 @dataclass(frozen=True, kw_only=True)
 class CommonValuations(Design):
-    """Valuations are a type's means plus extreme-value noise, in every market. Prices are uniform on [0.5, 3.5].
+    """Markets that differ only in their prices, for `nonparametric_bounds`.
 
-    No parametric model is true here, so the sample's `truth` is empty: use `shares` and the model's `data`.
+    A consumer's valuations are the means of one of two types, plus extreme-value noise. Prices are uniform on
+    [0.5, 3.5]. No parametric model is true here, so the sample's `truth` is empty: use `shares` and the model's `data`.
+
+    Args:
+        markets: The number of markets.
+        products: The number of products in each.
+        consumers: The number of consumers in each.
     """
 
     markets: int = 20
@@ -38,9 +44,6 @@ class CommonValuations(Design):
         """Draw one data set. The same seed gives the same one."""
         generator = seeded(seed)
         prices = generator.uniform(0.5, 3.5, (self.markets, self.products))
-        market, product = (np.indices(prices.shape)[axis] for axis in (0, 1))
-        columns: dict[str, Array] = {"market_ids": market, "product_ids": product, "prices": prices}
-        columns["quantity"] = generator.multinomial(self.consumers, self.shares(prices))[:, :-1]
-        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-        data = Data(table, quantity="quantity", size=self.consumers)
+        quantity = generator.multinomial(self.consumers, self.shares(prices))[:, :-1]
+        data = Data(long_table(prices=prices, quantity=quantity), quantity="quantity", size=self.consumers)
         return Sample(Model(data, linear="1 + prices", endogenous=""), pd.Series(dtype=float))

@@ -50,8 +50,8 @@ class ZeroDiagnosis:
     def __repr__(self) -> str:
         lines = [f"Zero sales: {self.zeros:,} of {self.rows:,} rows ({self.share:.1%})"]
         if self.by_product is not None:
-            lines.append(_spread("product", self.by_product))
-        lines.append(_spread("market", self.by_market))
+            lines.append(_zeros_by("product", self.by_product))
+        lines.append(_zeros_by("market", self.by_market))
         if np.isfinite(self.top_fifth):
             sellers = "rows" if self.by_product is None else "products"
             lines.append(f"Long tail: the top fifth of the {sellers} make {self.top_fifth:.1%} of the sales")
@@ -80,7 +80,15 @@ class ZeroDiagnosis:
 
 
 def diagnose_zeros(data: Data | Model) -> ZeroDiagnosis:
-    """Count the zero sales, overall, by product and by market, and describe the long tail."""
+    """Count the zero sales, overall, by product and by market. Use it before choosing an estimator.
+
+    Args:
+        data: The data, or a model of them.
+
+    Returns:
+        A diagnosis that prints as text. It has `share`, the tables `by_product`, `by_market` and `long_tail`, `notes`
+            on what the zeros mean for estimation, and `plot()`.
+    """
     data = data.data if isinstance(data, Model) else data
     if not isinstance(data, Data):
         raise InputError(f"diagnose_zeros takes Data, not a {type(data).__name__}. Write diagnose_zeros(Data(table)).")
@@ -90,7 +98,7 @@ def diagnose_zeros(data: Data | Model) -> ZeroDiagnosis:
         by_product = _tally(sales, *groups(data.products, [data.names.product]))
         by_product = by_product.sort_values("sales_share", ascending=False, kind="stable")
     by_market = _tally(sales, data.market_of, data.markets).sort_values("zero_share", ascending=False, kind="stable")
-    parts = np.sort(_parts(sales))[::-1] if by_product is None else by_product.sales_share.to_numpy()
+    parts = np.sort(_fractions(sales))[::-1] if by_product is None else by_product.sales_share.to_numpy()
     return ZeroDiagnosis(
         rows=len(data),
         zeros=int(np.sum(sales == 0)),
@@ -103,7 +111,7 @@ def diagnose_zeros(data: Data | Model) -> ZeroDiagnosis:
     )
 
 
-def _parts(sales: Array) -> Array:
+def _fractions(sales: Array) -> Array:
     return sales / sales.sum() if sales.any() else np.full(len(sales), np.nan)
 
 
@@ -111,11 +119,11 @@ def _tally(sales: Array, group_of: Array, labels: pd.Index) -> pd.DataFrame:
     rows, totals = np.bincount(group_of), np.bincount(group_of, sales)
     zeros = np.bincount(group_of[sales == 0], minlength=len(rows))
     columns = {"rows": rows, "zeros": zeros, "zero_share": zeros / rows, "mean_sales": totals / rows}
-    return pd.DataFrame(columns | {"sales_share": _parts(totals)}, labels)
+    return pd.DataFrame(columns | {"sales_share": _fractions(totals)}, labels)
 
 
 def _long_tail(sales: Array, in_units: bool) -> pd.DataFrame:
-    """Class whole numbers as people count them, and anything else by powers of ten."""
+    """Group the rows by their sales: whole numbers by `COUNT_EDGES`, and anything else by powers of ten."""
     if in_units and np.all((np.abs(sales - np.round(sales)) <= 0.02) & ((sales == 0) | (sales > 0.5))):
         class_of, labels = np.searchsorted(COUNT_EDGES, np.round(sales)), list(COUNT_LABELS)
     else:
@@ -123,18 +131,19 @@ def _long_tail(sales: Array, in_units: bool) -> pd.DataFrame:
         edges = 10.0 ** np.arange(top - 5, top + 1)
         class_of, labels = np.searchsorted([0, *edges[:-1]], sales), ["0", *(f"up to {edge:g}" for edge in edges)]
     table = _classes(sales, class_of, labels)
-    occupied = table.rows.to_numpy() > 0
-    between = np.logical_or.accumulate(np.append(False, occupied[1:])) & np.logical_or.accumulate(occupied[::-1])[::-1]
-    return table[np.append(True, between[1:])]
+    # Keep the class of zeros, and all from the first to the last other class that has rows.
+    occupied = 1 + np.flatnonzero(table.rows.to_numpy()[1:])
+    kept = range(occupied[0], occupied[-1] + 1) if len(occupied) else ()
+    return table.iloc[[0, *kept]]
 
 
 def _classes(sales: Array, class_of: Array, labels: list[str]) -> pd.DataFrame:
     rows, totals = np.bincount(class_of, minlength=len(labels)), np.bincount(class_of, sales, len(labels))
-    columns = {"rows": rows, "row_share": rows / len(sales), "sales_share": _parts(totals)}
+    columns = {"rows": rows, "row_share": rows / len(sales), "sales_share": _fractions(totals)}
     return pd.DataFrame(columns, pd.Index(labels, name="sales"))
 
 
-def _spread(kind: str, table: pd.DataFrame) -> str:
+def _zeros_by(kind: str, table: pd.DataFrame) -> str:
     shares = table.zero_share
     return (
         f"By {kind}: {np.sum(shares == 0):,} of {len(table):,} have no zero; the median has {shares.median():.1%} "
@@ -162,6 +171,6 @@ def _notes(data: Data, in_units: bool, by_product: pd.DataFrame | None, by_marke
                 "No product sells in every market with an average of ten units or more. Bounds draws its precision "
                 "from reliable sellers, so unless the instruments mark some, expect wide intervals or ranges."
             )
-    if (dead := by_market.zero_share == 1).any() and data.product_counts.max() > 1:
-        notes.append(f"These markets sold nothing, so check that they were open: {listing(dead.index[dead])}.")
+    if (unsold := by_market.zero_share == 1).any() and data.product_counts.max() > 1:
+        notes.append(f"These markets sold nothing, so check that they were open: {listing(unsold.index[unsold])}.")
     return notes

@@ -43,7 +43,7 @@ class ChiSquaredTest:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Outcome):
-    """Point estimates, with the evidence for them and what follows from them.
+    """What `fit` returns for a point estimator: estimates, standard errors, elasticities and counterfactuals.
 
     An argument with one value for each row is a Series under the products' index, an array in the order of their
     rows, or one value for all. Answers by row have the products' index, and NaN in rows that the estimator dropped.
@@ -112,7 +112,10 @@ class Result(Outcome):
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def ranges(self) -> pd.DataFrame:
-        """Return each parameter's `lower` and `upper` end over the objective's minimisers. Ends can be infinite."""
+        """Return each parameter's `lower` and `upper` end over all the estimates that fit equally well.
+
+        A range allows for no sampling error. An end can be infinite, and `ends()` says how each was found.
+        """
         if self._ranges is None:
             raise InputError(
                 f"{self.method} computed no ranges. They come from estimators whose minimiser can be a set, such as "
@@ -131,11 +134,11 @@ class Result(Outcome):
         return table if self._ranges is None else table.join(self.ranges().add_prefix("range_"))
 
     def elasticities(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
-        """Return a market's elasticities: of the row's share, in the column's price or its characteristic `wrt`."""
+        """Return a market's elasticities of each row's share with respect to each column's price, or its `wrt`."""
         return self._responding_to(wrt).elasticities(market, wrt)
 
     def own_elasticities(self, wrt: str | None = None) -> pd.Series:
-        """Return the elasticity of each row's share in its own price, or its characteristic `wrt`."""
+        """Return the elasticity of each row's share with respect to its own price, or its characteristic `wrt`."""
         values = substitution.own_elasticities(self._responding_to(wrt), self._attribute(wrt))
         return row_series(self.model, "own_elasticity", values)
 
@@ -178,7 +181,7 @@ class Result(Outcome):
 
         Args:
             prices: One for each row.
-            characteristics: A table or a mapping of columns to replace. Every term that uses them follows.
+            characteristics: A table or a mapping of columns to replace. Every term that uses them is computed again.
         """
         demand = self._demand.changed(read_changes(self.model, prices, characteristics))
         return row_series(self.model, "shares", demand.shares())
@@ -250,7 +253,7 @@ class Result(Outcome):
         return self._fitted.price if wrt is None else wrt
 
     def _responding_to(self, wrt: str | None) -> FittedDemand:
-        """Return the demand, with the warnings that price effects call for if `wrt` is the price."""
+        """Return the fitted demand. If `wrt` is the price, warn of any demand that rises with it."""
         demand = self._demand
         if wrt is None or (isinstance(wrt, str) and wrt == self.model.data.names.price):
             substitution.warn_of_upward_demand(demand)
@@ -260,7 +263,7 @@ class Result(Outcome):
     def _elasticity_summary(self) -> dict[str, float]:
         demand, summary = self._fitted, dict[str, float]()
         try:
-            # This fails for a model with no price effects, and not for want of a point estimate.
+            # Only test that the model has a price effect. Missing coefficients are set to zero, so that they pass.
             replace(demand, beta=np.nan_to_num(demand.beta)).slopes(demand.price)
         except InputError:
             return {}

@@ -30,7 +30,7 @@ def share_of_zeros(sample: Sample) -> float:
 
 @dataclass(frozen=True)
 class Experiment:
-    """All that decides what a replication gives. The number of replications and of workers is no part of it."""
+    """The settings that decide a replication's results. The numbers of replications and of workers do not."""
 
     design: Design
     estimators: Mapping[str, Estimator]
@@ -64,11 +64,13 @@ class Experiment:
             }
 
     def _estimate(self, label: str, sample: Sample, seeded_fit: Callable[..., Any]) -> Record:
-        """A refusal or a failed solve is an outcome of the experiment. Any other exception is raised."""
+        """Record an estimator's numbers, or why it refused the data or failed. Any other exception is raised."""
         estimator = self.estimators[label]
         try:
-            is_formulation = isinstance(estimator, Formulation)
-            result = seeded_fit(sample.model, estimator) if is_formulation else estimator(sample, seeded_fit)  # type: ignore[operator]
+            if isinstance(estimator, Formulation):
+                result = seeded_fit(sample.model, estimator)
+            else:
+                result = estimator(sample, seeded_fit)
         except (InputError, SolveError, np.linalg.LinAlgError) as error:
             return {"failure": f"{type(error).__name__}: {error}"}
         if not isinstance(result, Outcome):

@@ -92,10 +92,11 @@ class MonteCarloResult:
         require_type("statistics", statistics, Iterable | None, "names, such as ['bias', 'coverage']")
         if statistics is not None:
             statistics = [statistics] if isinstance(statistics, str) else list(statistics)
-        rows = {
-            key: {f"{name}{suffix}": figure[i] for name, figure in row.items() for i, suffix in enumerate(_SUFFIXES)}
-            for key, row in self._figures(statistics)
-        }
+        rows: dict[tuple[str, str], dict[str, float]] = {}
+        for key, figures in self._figures(statistics):
+            rows[key] = {}
+            for name, figure in figures.items():
+                rows[key] |= {name: figure.value, f"{name}_simulation_error": figure.error}
         table = pd.DataFrame(
             list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["estimator", "quantity"])
         )
@@ -103,12 +104,15 @@ class MonteCarloResult:
 
     def __repr__(self) -> str:
         head = f"{self.design}\n{self.replications:,} replications, seed {self.seed}; simulation errors in brackets"
-        blocks: dict[str, list[dict[str, dict[str, str]]]] = {label: [{}, {}] for label in self.estimators}
+        # For each estimator, a table of parameters and one of measures.
+        blocks: dict[str, tuple[dict, dict]] = {label: ({}, {}) for label in self.estimators}
         for (label, name), row in self._figures(None):
             cells = {statistic: _text(figure) for statistic, figure in row.items() if figure.replications}
             if cells.pop("failures", None) is not None and not cells:
                 continue
-            blocks.setdefault(label, [{}, {}])["mean" in row][name] = cells
+            parameters, measures = blocks.setdefault(label, ({}, {}))
+            table = measures if "mean" in row else parameters
+            table[name] = cells
         sections = [head]
         for label, tables in blocks.items():
             texts = [pd.DataFrame(table).T.fillna("-").to_string() for table in tables if table]
@@ -152,15 +156,11 @@ class MonteCarloResult:
     def _tables(self) -> dict[tuple[str, str], pd.DataFrame]:
         tables = {key: pd.DataFrame(draws) for key, draws in self._draws.items()}
         for key, table in tables.items():
-            # A fixed parameter has no interval to speak of, whereas a set that is always empty never covers.
+            # Drop a fixed parameter's empty columns. A set that is always empty keeps them, and so has zero coverage.
             if "estimate" in table and table.estimate.notna().any():
-                tables[key] = table.drop(
-                    columns=[name for name in COLUMNS if name in table and table[name].isna().all()]
-                )
+                empty = [name for name in COLUMNS if name in table and table[name].isna().all()]
+                tables[key] = table.drop(columns=empty)
         return tables
-
-
-_SUFFIXES = ("", "_simulation_error")
 
 
 def _text(figure: Figure) -> str:

@@ -43,6 +43,9 @@ def monte_carlo(
         jobs: Processes, or -1 for every core. Results do not depend on it.
         checkpoint: A file that keeps each finished replication. The same call resumes from it, or extends it.
         title: The progress bar's label.
+
+    Returns:
+        The run. Print it, or use its `summary()`, `figure(...)`, `records` and `failures`.
     """
     if not isinstance(design, Design):
         raise InputError(f"monte_carlo needs an instance of a Design, with a method `simulate`, not {design!r}.")

@@ -32,7 +32,7 @@ def standard_deviation(values: Array) -> Figure:
     if (n := len(values)) < 2:
         return Figure(np.nan, np.nan, n)
     variance, fourth = values.var(ddof=1), np.mean((values - values.mean()) ** 4)
-    # A small sample understates its kurtosis, so the normal's is the least that is believed.
+    # A small sample understates its kurtosis, so use at least the normal's, which is 3.
     kurtosis = max(fourth / values.var() ** 2, 3) if variance > 0 else 3
     return Figure(float(np.sqrt(variance)), float(np.sqrt(variance * (kurtosis - (n - 3) / (n - 1)) / n) / 2), n)
 
@@ -79,7 +79,7 @@ def _error(draws: pd.DataFrame) -> pd.Series:
 
 
 def _covers(lower: pd.Series, upper: pd.Series, truth: pd.Series) -> pd.Series:
-    """An empty or missing interval misses the truth. Leaving it out would flatter the estimator."""
+    """An empty or missing interval misses the truth. Leaving it out would overstate the coverage."""
     return ((lower <= truth) & (truth <= upper)).astype(float).where(truth.notna())
 
 

@@ -70,7 +70,7 @@ class Column:
         return self._elasticity_and_warnings[0]
 
     @property
-    def has_rough_range(self) -> bool:
+    def has_approximate_range(self) -> bool:
         """Whether the elasticity's range is only approximate."""
         return not self.elasticity.get("range_is_exact", True)
 

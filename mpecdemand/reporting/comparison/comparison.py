@@ -23,11 +23,11 @@ MOST_PANELS = 24
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Several estimators side by side. It prints as text, and shows as HTML in a notebook.
+    """What `compare` returns: estimators side by side. It prints as text, and shows as HTML in a notebook.
 
-    The three renderings take `parameters` (the rows to show, by default all), `digits` (significant ones) and
-    `diagnostics` (whether to show the programs' sizes and times, and the notes of estimators that converged). The mean
-    elasticity has no more digits than its interval supports.
+    `to_text`, `to_html` and `to_latex` take `parameters` (the rows to show, by default all), `digits` (significant
+    ones) and `diagnostics` (whether to show the programs' sizes and times, and the notes of estimators that converged).
+    The mean elasticity has no more digits than its interval supports.
     """
 
     _columns: tuple[Column, ...]
@@ -94,7 +94,7 @@ class Comparison:
         return rendering.as_latex(self._sheet(parameters, digits, diagnostics))
 
     def plot(self, parameters: Sequence[str] | None = None, *, truth: Mapping[str, float] | None = None) -> "Figure":
-        """Draw each estimator's point, interval and range, in a panel for each parameter.
+        """Draw each estimator's point, interval and range, in a panel for each parameter, and return the figure.
 
         Args:
             parameters: The panels, by default the first 24.

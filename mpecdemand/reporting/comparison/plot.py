@@ -1,5 +1,6 @@
 """The coefficient plot of a comparison."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from mpecdemand.runtime.escaping import escape_plot
 from mpecdemand.runtime.figures import Picture
 
 PANELS_ACROSS = 3
-# A panel cuts sets short once they span this many times what the point estimates and their intervals do.
+# Sets run off a panel's scale if they are this many times as wide as the point estimates' intervals.
 WIDEST = 8
 TRUTH: dict[str, Any] = {"color": "0.3", "linestyle": "--", "linewidth": 1}
 SPANS: dict[str, tuple[list[str], dict[str, Any]]] = {
@@ -28,7 +29,7 @@ SPANS: dict[str, tuple[list[str], dict[str, Any]]] = {
 def coefficient_plot(columns: Sequence[Column], names: list[str], truth: Mapping[str, float], hidden: int) -> Figure:
     """Draw a panel for each name, on its own scale, with a line for each estimator."""
     across = 2 if len(names) == 4 else min(len(names), PANELS_ACROSS)
-    down = -(-len(names) // across)
+    down = math.ceil(len(names) / across)
     labels = [escape_plot(c.label) + ("" if c.status == "converged" else f" [{c.status.lower()}]") for c in columns]
     size = (max(3.0 * across + 0.08 * max(map(len, labels)), 6), (0.32 * len(columns) + 0.8) * down + 0.5)
     figure = Picture(figsize=size, layout="constrained")
@@ -36,8 +37,8 @@ def coefficient_plot(columns: Sequence[Column], names: list[str], truth: Mapping
     drawn: set[str] = set()
     for panel, name in zip(panels, names, strict=False):
         rows = pd.concat([column.estimates.reindex([name]) for column in columns], ignore_index=True)
-        rough = [name == ELASTICITY and column.has_rough_range for column in columns]
-        drawn |= _draw(panel, rows, truth.get(name, np.nan), rough)
+        approximate = [name == ELASTICITY and column.has_approximate_range for column in columns]
+        drawn |= _draw(panel, rows, truth.get(name, np.nan), approximate)
         panel.set_title(escape_plot(name), fontsize=10)
     for panel in panels[len(names) :]:
         panel.remove()
@@ -50,8 +51,8 @@ def coefficient_plot(columns: Sequence[Column], names: list[str], truth: Mapping
     return figure
 
 
-def _draw(panel: Axes, rows: pd.DataFrame, truth: float, rough: list[bool]) -> set[str]:
-    """Draw one parameter, and return the legend's entries that were used. `rough` marks approximate ranges."""
+def _draw(panel: Axes, rows: pd.DataFrame, truth: float, approximate: list[bool]) -> set[str]:
+    """Draw one parameter, and return the legend's entries that were used. `approximate` marks approximate ranges."""
     left, right = _limits(rows, truth)
     drawn = set()
     if np.isfinite(truth):
@@ -59,7 +60,7 @@ def _draw(panel: Axes, rows: pd.DataFrame, truth: float, rough: list[bool]) -> s
         drawn.add("truth")
     for place, row in rows.iterrows():
         colour = f"C{place % 10}"
-        for label in ("approximate range" if rough[place] else "estimated set", "confidence interval"):
+        for label in ("approximate range" if approximate[place] else "estimated set", "confidence interval"):
             ends, style = SPANS[label]
             if row[ends].notna().all():
                 panel.plot(np.clip(row[ends].to_numpy(float), left, right), [place] * 2, color=colour, **style)

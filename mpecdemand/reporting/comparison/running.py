@@ -42,20 +42,24 @@ def compare(
         starts: As in `fit`.
         seed: As in `fit`.
         jobs: As in `fit`.
+
+    Returns:
+        The table, which prints as text. Its `results` and `errors` hold each column's outcome.
     """
     if not isinstance(model, Model):
         raise InputError(f"compare needs a model such as Model(data, ...) first, not a {type(model).__name__}.")
     entries = _labelled("formulations", formulations, (Formulation, Outcome), "[MPEC(), EZMPEC()]")
-    routes = [("", None)] if solvers is None else _labelled("solvers", solvers, (Solver,), "[Ipopt(), Pyomo()]")
+    named = [("", None)] if solvers is None else _labelled("solvers", solvers, (Solver,), "[Ipopt(), Pyomo()]")
     # A mistake that every column would repeat is raised once.
     model.starting_at(start)
     require_count("starts", starts)
     require_seed_and_jobs(seed, jobs)
-    tasks = [
-        (label if isinstance(entry, Outcome) or len(routes) == 1 else f"{label} / {route}", entry, solver)
-        for label, entry in entries
-        for route, solver in (routes[:1] if isinstance(entry, Outcome) else routes)
-    ]
+    tasks: list[tuple[str, Any, Solver | None]] = []
+    for label, entry in entries:
+        if isinstance(entry, Outcome):
+            tasks.append((label, entry, None))
+        else:
+            tasks += [(f"{label} / {name}" if len(named) > 1 else label, entry, solver) for name, solver in named]
     settings = {"start": start, "starts": starts, "seed": seed, "jobs": jobs}
     labels = _distinct([label for label, _, _ in tasks])
     return Comparison(
@@ -71,7 +75,7 @@ def _run(label: str, model: Model, formulation: Formulation, solver: Solver | No
     try:
         result = fit(model, formulation, solver=solver, **settings)
         column = Column(label, result, seconds=time.perf_counter() - began)
-        _ = column.estimates, column.facts
+        _ = column.estimates, column.facts  # Computed now, so that an error in them also stays in this column.
     except Exception as error:  # A user's own formulation can raise anything.
         return Column(label, None, error, time.perf_counter() - began)
     return column
@@ -81,9 +85,8 @@ def _labelled(argument: str, given: Any, kinds: tuple[type, ...], example: str) 
     if isinstance(given, Mapping):
         pairs = [(str(label), item) for label, item in given.items()]
     else:
-        pairs = [
-            ("", item) for item in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
-        ]
+        items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        pairs = [("", item) for item in items]
     for _, item in pairs:
         if not isinstance(item, kinds):
             raise InputError(f"`{argument}` must be a list such as {example}, and cannot hold {item!r}.")

@@ -10,7 +10,7 @@ from mpecdemand.results.outcome import ELASTICITY
 from mpecdemand.results.sets import SetResult
 
 EMPTY = "empty"
-ROUGH_RANGE = (
+APPROXIMATE_RANGE = (
     "The elasticity's approximate range moves each parameter over its own range, at the fitted shares. It is not a "
     "confidence interval."
 )
@@ -18,12 +18,12 @@ ROUGH_RANGE = (
 
 @dataclass(frozen=True)
 class Row:
-    """`cells` hold numbers, unless `words`. A `minor` row qualifies the one above it."""
+    """`cells` hold numbers, unless `is_text`. An `indented` row gives details of the one above it."""
 
     label: str
     cells: list[str]
-    minor: bool = False
-    words: bool = False
+    indented: bool = False
+    is_text: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Sheet:
 
 def build_sheet(columns: Sequence[Column], names: Sequence[str], digits: int, diagnostics: bool) -> Sheet:
     """Lay out the status first, then the estimates, then the programs."""
-    status = [Row("Status", [column.status for column in columns], words=True)]
+    status = [Row("Status", [column.status for column in columns], is_text=True)]
     estimates = [row for name in names for row in _estimate_rows(columns, name, digits)]
     facts = [
         Row(fact, [_fact(fact, column.facts[fact], digits) for column in columns])
@@ -61,7 +61,7 @@ def number(value: float, digits: int) -> str:
 def supported_numbers(values: Mapping[str, float], digits: int) -> dict[str, str]:
     """Round each statistic at the second digit of the confidence interval's half-width, and its ends outwards.
 
-    With no finite interval, nothing says that more than two digits are known.
+    With no finite interval, keep two digits.
     """
     known = {statistic: float(values.get(statistic, np.nan)) for statistic in STATISTICS}
     half_width, text = (known["upper"] - known["lower"]) / 2, {}
@@ -84,12 +84,12 @@ def supported_numbers(values: Mapping[str, float], digits: int) -> dict[str, str
 
 
 def _notes(column: Column, names: Sequence[str], diagnostics: bool) -> list[str]:
-    """What qualifies the elasticity stays with it, whatever else is left out."""
+    """Return a column's notes. Those on the elasticity are shown whenever it is, even without `diagnostics`."""
     notes = column.remarks if diagnostics or column.status != "converged" else []
     if ELASTICITY in names:
         notes = [*notes, *column.warnings]
-        if column.has_rough_range:
-            notes.append(ROUGH_RANGE)
+        if column.has_approximate_range:
+            notes.append(APPROXIMATE_RANGE)
     return notes
 
 
@@ -99,20 +99,20 @@ def _estimate_rows(columns: Sequence[Column], name: str, digits: int) -> list[Ro
         text = [supported_numbers(row, digits) for row in values]
     else:
         text = [{statistic: number(row[statistic], digits) for statistic in STATISTICS} for row in values]
-    minor = {"std. error": [cell["std_error"] and f"({cell['std_error']})" for cell in text]}
+    indented = {"std. error": [f"({cell['std_error']})" if cell["std_error"] else "" for cell in text]}
     for level in dict.fromkeys(column.level for column in columns):
-        minor[f"{100 * level:g}% interval"] = [
+        indented[f"{100 * level:g}% interval"] = [
             _confidence(column, name, cell) if column.level == level else ""
             for column, cell in zip(columns, text, strict=True)
         ]
-    for label, is_rough in ("estimated set", False), ("approximate range", True):
-        minor[label] = [
+    for label, is_approximate in ("estimated set", False), ("approximate range", True):
+        indented[label] = [
             _interval(cell["range_lower"], cell["range_upper"])
-            if is_rough == (name == ELASTICITY and column.has_rough_range)
+            if is_approximate == (name == ELASTICITY and column.has_approximate_range)
             else ""
             for column, cell in zip(columns, text, strict=True)
         ]
-    rows = [Row(label, cells, minor=True) for label, cells in minor.items() if any(cells)]
+    rows = [Row(label, cells, indented=True) for label, cells in indented.items() if any(cells)]
     return [Row(name, [cell["estimate"] for cell in text]), *rows]
 
 

@@ -106,7 +106,7 @@ def _price_effect(column: Column, result: Outcome) -> tuple[str, str]:
     model, price = result.model, result.model.data.names.price
     if not (model.linear.using(price).any() or model.tastes.characteristics.using(price).any()):
         return "absent", "The model has no price."
-    if (name := _measure(column, result)) is None:
+    if (name := _price_row(column, result)) is None:
         return "unknown", "No one number here gives its sign."
     row = column.estimates.loc[name]
     text = supported_numbers(row, 4)
@@ -124,7 +124,7 @@ def _price_effect(column: Column, result: Outcome) -> tuple[str, str]:
     if text["range_lower"] and text["range_upper"]:
         if row["range_lower"] == -np.inf and row["range_upper"] == np.inf:
             return "open", f"Sign not determined. {subject} has no bounds over the estimates that fit equally well."
-        about = "about " if name == ELASTICITY and column.has_rough_range else ""
+        about = "about " if name == ELASTICITY and column.has_approximate_range else ""
         evidence = (
             f"{opening} runs from {about}{text['range_lower']} to {text['range_upper']} over estimates that fit "
             "equally well, before any sampling error."
@@ -135,8 +135,8 @@ def _price_effect(column: Column, result: Outcome) -> tuple[str, str]:
     return "unknown", f"{opening} has no interval."
 
 
-def _measure(column: Column, result: Outcome) -> str | None:
-    """Name the row whose sign is that of the price effect. An elasticity's is not, unless prices are positive."""
+def _price_row(column: Column, result: Outcome) -> str | None:
+    """Name the row that has the sign of the price effect. The elasticity has it only if all prices are positive."""
     model, data = result.model, result.model.data
     if ELASTICITY in column.estimates.index and (data.prices("An elasticity") > 0).all():
         return ELASTICITY

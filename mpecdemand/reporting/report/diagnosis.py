@@ -15,7 +15,7 @@ from mpecdemand.reporting.zeros import ZeroDiagnosis, diagnose_zeros
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.wrapping import printable, wrapped
 
-# Some of these can declare a program without any consumers, but are then no answer to "which estimators suit".
+# These are listed as suitable only with consumer data, although some can be fitted without.
 FOR_CONSUMERS = "CLEER", "MDLE", "MicroGMM", "MixedLogit", "ShareConstrained"
 
 
@@ -30,7 +30,7 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """(label, text) facts about the data, their zeros, and verdicts that were reached on the model named in `basis`."""
+    """Facts about the data as (label, text), their zeros, and which estimators can fit the model named in `basis`."""
 
     facts: tuple[tuple[str, str], ...]
     zeros: ZeroDiagnosis
@@ -43,7 +43,7 @@ class Diagnosis:
         stopped: dict[str, list[str]] = {}
         for verdict in self.verdicts:
             if verdict.obstacle is not None:
-                # Without its subject, one reason serves all the formulations that share it.
+                # Remove the formulation's name, so that those with the same reason are listed together.
                 reason = re.sub(rf"^{verdict.name} (\w)", lambda match: match[1].upper(), verdict.obstacle)
                 stopped.setdefault(reason, []).append(verdict.name)
         sections.append(f"These apply, judged on {self.basis}:\n{_aligned(suited, '  ') or '  None.'}")
@@ -54,15 +54,15 @@ class Diagnosis:
 
 
 def diagnose(subject: Data | Model, formulations: Mapping[str, type]) -> Diagnosis:
-    """Describe the data, and ask each formulation to declare its program. Without a model, a plain logit stands in."""
+    """Describe the data, and ask each formulation to declare its program. Without a model, use a plain logit."""
     data = subject if isinstance(subject, Data) else subject.data
-    model = subject if isinstance(subject, Model) else _stand_in(data)
+    model = subject if isinstance(subject, Model) else _plain_logit(data)
     basis = "this model" if model is subject else "a plain logit, since no model was given"
     verdicts = tuple(_verdict(name, kind, model) for name, kind in formulations.items())
     return Diagnosis(tuple(_facts(data)), diagnose_zeros(data), verdicts, basis)
 
 
-def _stand_in(data: Data) -> Model:
+def _plain_logit(data: Data) -> Model:
     price = data.names.price
     prices = np.zeros(1) if price is None else pd.to_numeric(data.products[price]).to_numpy(float, na_value=np.nan)
     usable = np.isfinite(prices).all() and np.ptp(prices) > 0
@@ -86,15 +86,15 @@ def _facts(data: Data) -> list[tuple[str, str]]:
     facts = [("Rows", f"{len(data):,}"), ("Markets", f"{len(data.markets):,}, by {' and '.join(names.market)}")]
     if names.product is not None:
         facts.append(("Products", f"{table[names.product].nunique():,}, by {names.product}"))
-    facts.append(("Products a market", _spread(data.product_counts)))
+    facts.append(("Products a market", _range_and_median(data.product_counts)))
     if names.firm is not None:
         facts.append(("Firms", f"{table[names.firm].nunique():,}, by {names.firm}"))
-    facts.append(("Market size", "not given" if sales.sizes is None else _spread(sales.sizes)))
-    facts.append(("Outside share", "not known" if sales.shares is None else _spread(sales.shares.outside)))
+    facts.append(("Market size", "not given" if sales.sizes is None else _range_and_median(sales.sizes)))
+    facts.append(("Outside share", "not known" if sales.shares is None else _range_and_median(sales.shares.outside)))
     if names.price is None:
         facts.append(("Price", "no column is named as the price"))
     elif len(prices := pd.to_numeric(table[names.price]).dropna()):
-        facts.append(("Price", f"{_spread(prices.to_numpy(float))}, in {names.price}"))
+        facts.append(("Price", f"{_range_and_median(prices.to_numpy(float))}, in {names.price}"))
     if len(gaps := table.columns[table.isna().any()]):
         facts.append(("Missing values", listing((f"{name} ({table[name].isna().sum():,})" for name in gaps), 12)))
     for label, people in ("Agents", data.agents), ("Consumers", data.consumers):
@@ -104,7 +104,7 @@ def _facts(data: Data) -> list[tuple[str, str]]:
     return facts
 
 
-def _spread(values: Array) -> str:
+def _range_and_median(values: Array) -> str:
     ends = values.min(), np.median(values), values.max()
     low, middle, high = (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}" for value in ends)
     return low if low == high else f"{low} to {high}, median {middle}"

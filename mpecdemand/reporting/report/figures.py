@@ -1,4 +1,4 @@
-"""The report's plots, as images that live inside the page."""
+"""The report's plots, as images embedded in the page."""
 
 import base64
 import io
@@ -23,7 +23,7 @@ SMALLEST_RESIDUAL = 1e-16
 
 @dataclass(frozen=True)
 class Image:
-    """A data address, and a caption."""
+    """An image as a `data:` URL, and its caption."""
 
     address: str
     caption: str
@@ -61,7 +61,7 @@ def residual_paths(comparison: Comparison) -> Image | None:
 
 def elasticity_spread(comparison: Comparison) -> Image | None:
     """Draw the distribution of the own-price elasticities of each converged point estimate."""
-    # The page's verdict already says what these would warn of.
+    # The page's verdict already has these warnings.
     with collected_warnings():
         points = {
             label: one.own_elasticities().dropna()

@@ -38,6 +38,9 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
         path: The file.
         trusted: Accept formulas that go beyond arithmetic and the usual transformations. They are Python, and run
             when a counterfactual needs them.
+
+    Returns:
+        The result, with its model and data, so that its counterfactuals work.
     """
     source = _path(path)
     try:

@@ -1,4 +1,4 @@
-"""The package's objects as a class's name and its fields. No constructor runs on the way back."""
+"""Save an object as its class's name and its fields. Loading runs no constructor."""
 
 import importlib
 import inspect
@@ -16,7 +16,7 @@ MODULE_OF = {name: module for module, _, name in (path.rpartition(".") for path 
 
 
 def can_save(kind: type) -> bool:
-    """Say whether this class is in the table, or is anyone's class of results."""
+    """Say whether this class is in the table, or is a class of results, such as a user's."""
     return _path(kind) in SAVED or (is_dataclass(kind) and issubclass(kind, Outcome))
 
 
@@ -30,7 +30,8 @@ def saved_fields(kind: type) -> list[str]:
 def lineage(kind: type) -> list[list[str]]:
     """Return the module and name of a class and, if it is a user's, of its bases up to one of the package's."""
     bases = [[base.__module__, base.__name__] for base in kind.__mro__ if can_save(base)]
-    return bases[: 1 + [_is_ours(module) for module, _ in bases].index(True)]
+    first_of_ours = [_is_ours(module) for module, _ in bases].index(True)
+    return bases[: first_of_ours + 1]
 
 
 def state_of(value: Any) -> dict[str, Any]:
@@ -73,7 +74,7 @@ def _completed(kind: Any, state: dict[str, Any], exact: bool) -> dict[str, Any]:
 
 
 def _all_arguments(saved: dict[str, Any]) -> dict[str, Any]:
-    """Treat a model's arguments as `_completed` treats fields."""
+    """Give a model's new arguments their defaults, and refuse any that this release does not know."""
     declared = {name: entry.default for name, entry in inspect.signature(Model).parameters.items() if name != "data"}
     if unknown := sorted(saved.keys() - declared.keys()):
         raise NewerFileError(f"the argument '{unknown[0]}' of Model")
@@ -81,9 +82,10 @@ def _all_arguments(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _find(names: list[list[str]]) -> tuple[type, bool]:
-    """Return the first class of a lineage that is at hand, and whether it is the object's own."""
+    """Return the first class of a lineage that is defined here, and whether it is the object's own."""
     for place, (module, name) in enumerate(names):
-        if (kind := _our_class(RENAMED.get(name, name)) if _is_ours(module) else _users(module, name)) is None:
+        kind = _our_class(RENAMED.get(name, name)) if _is_ours(module) else _users_class(module, name)
+        if kind is None:
             continue
         if place:
             warn(
@@ -94,8 +96,8 @@ def _find(names: list[list[str]]) -> tuple[type, bool]:
     raise NewerFileError(f"the class {names[-1][1]}")
 
 
-def _users(module: str, name: str) -> type | None:
-    """A user's module is never imported on a file's word."""
+def _users_class(module: str, name: str) -> type | None:
+    """Find a user's class among the modules that are already imported. A file must never cause an import."""
     kind = vars(sys.modules[module]).get(name) if sys.modules.get(module) else None
     return kind if isinstance(kind, type) and is_dataclass(kind) and issubclass(kind, Outcome) else None
 

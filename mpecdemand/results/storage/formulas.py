@@ -52,12 +52,12 @@ def attach(model: Model, specs: list[SavedSpec], trusted: bool) -> None:
     data = model.input_data
     tables = [data.products] if data.agents is None else [data.products, data.agents.table]
     columns = {name for table in tables for name in table.columns}
-    for code in () if trusted else _code_in(model, specs):
-        if not is_plain(code, columns):
-            raise InputError(
-                f"The saved model has the term {code!r}, which goes beyond arithmetic and the usual transformations, "
-                "and would run as Python in a counterfactual. If you trust the file, use load(path, trusted=True)."
-            )
+    unsafe = [] if trusted else [code for code in _code_in(model, specs) if not is_plain(code, columns)]
+    if unsafe:
+        raise InputError(
+            f"The saved model has the term {unsafe[0]!r}, which goes beyond arithmetic and the usual transformations, "
+            "and would run as Python in a counterfactual. If you trust the file, use load(path, trusted=True)."
+        )
     for spec in specs:
         for table in tables:
             if all(sources_of(term, table) <= set(table.columns) for term in spec.formula):
@@ -71,7 +71,7 @@ def is_plain(code: str, columns: Collection[str]) -> bool:
 
 
 def _code_in(model: Model, specs: list[SavedSpec]) -> Iterator[str]:
-    """The arguments count too, since a new model can be built from them."""
+    """Return the Python code in the formulas, and in the model's arguments, from which a new model can be built."""
     terms = [term for spec in specs for term in spec.formula]
     for name, text in model.arguments.items():
         if isinstance(text, str) and name not in NOT_FORMULAS:

@@ -1,4 +1,4 @@
-"""Single values that JSON has no word for, such as the dates and decimals that users have as ids."""
+"""Single values that JSON has no type for, such as the dates and decimals that users have as ids."""
 
 import datetime as dt
 from collections.abc import Callable
@@ -10,17 +10,17 @@ from uuid import UUID
 import pandas as pd
 
 
-def _write_moment(moment: dt.datetime) -> list[Any]:
-    return [moment.isoformat(), getattr(moment, "unit", "us"), moment.tzinfo and str(moment.tzinfo)]
+def _write_timestamp(stamp: dt.datetime) -> list[Any]:
+    return [stamp.isoformat(), getattr(stamp, "unit", "us"), stamp.tzinfo and str(stamp.tzinfo)]
 
 
-def _read_moment(parts: list[Any]) -> pd.Timestamp:
+def _read_timestamp(parts: list[Any]) -> pd.Timestamp:
     text, unit, zone = parts
-    moment = pd.Timestamp(text).as_unit(unit)
+    stamp = pd.Timestamp(text).as_unit(unit)
     # The text holds the offset, so the instant is right even where the zone's name is not known.
     with suppress(LookupError, ValueError):
-        return moment.tz_convert(zone) if zone else moment
-    return moment
+        return stamp.tz_convert(zone) if zone else stamp
+    return stamp
 
 
 def _write_duration(duration: pd.Timedelta) -> list[Any]:
@@ -32,8 +32,8 @@ SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "float": (float, repr, float),
     "NA": (type(pd.NA), lambda _: None, lambda _: pd.NA),
     "NaT": (type(pd.NaT), lambda _: None, lambda _: pd.NaT),
-    "timestamp": (pd.Timestamp, _write_moment, _read_moment),
-    "datetime": (dt.datetime, _write_moment, lambda parts: _read_moment(parts).to_pydatetime()),
+    "timestamp": (pd.Timestamp, _write_timestamp, _read_timestamp),
+    "datetime": (dt.datetime, _write_timestamp, lambda parts: _read_timestamp(parts).to_pydatetime()),
     "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
     "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
     "duration": (pd.Timedelta, _write_duration, lambda parts: pd.Timedelta(*parts)),

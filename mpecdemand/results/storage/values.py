@@ -1,6 +1,6 @@
 """Any value of a result as JSON and arrays, and back.
 
-What JSON has a word for stands as it is. Anything else is an object whose `kind` says how to read it. The package's
+Values of JSON's own types are unchanged. Anything else is an object whose `kind` says how to read it. The package's
 objects, and pandas' tables, are listed once each, after their parts, and referred to by their place in that list.
 """
 
@@ -79,7 +79,7 @@ class Writer:
             ) from None
 
     def _cells(self, cells: list[Any]) -> list[Any]:
-        """An odd value in a column that the model may not even use must not cost the user the result."""
+        """Write a cell of an unknown type as text, so that a column which may not even be used cannot stop the save."""
         written = []
         for cell in cells:
             try:
@@ -92,7 +92,7 @@ class Writer:
         return written
 
     def _member(self, array: Array) -> str:
-        """Equal arrays share a member."""
+        """Store an array under a digest of its bytes, so that equal arrays are stored once, and return that name."""
         buffer = io.BytesIO()
         np.lib.format.write_array(buffer, array, allow_pickle=False)
         name = f"arrays/{hashlib.sha256(buffer.getbuffer()).hexdigest()[:24]}.npy"

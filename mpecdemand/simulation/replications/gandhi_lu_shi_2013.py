@@ -113,7 +113,7 @@ STUDIES = [
             ONE_SAMPLE,
             "The paper omits the intercept. It is -13 here, which matches the positive shares at xi_c = 4.",
             "At xi_c = 8 and 10 the design as written does not give the paper's data: one product's shock often takes "
-            "most of a market, so the hits have zeros too, and our sets are much wider.",
+            "most of a market, so the best sellers have zeros too, and our sets are much wider.",
         ],
     ),
 ]

@@ -110,7 +110,7 @@ def _basic_covers(name: str, sample: Sample, result: BoundsResult) -> float:
 
 
 def _bootstrap_cells(interval: str, covers: Callable[..., float]) -> list[Cell]:
-    """`covers` judges the `interval` that stands beside the paper's percentile one."""
+    """Return Table 4's cells, with our `interval` beside the paper's percentile one. `covers` tests its coverage."""
     errors: dict[str, Measure] = {f"{s}, standard error": partial(_std_error, name) for s, name in PARAMETERS.items()}
     covered = {f"{s}, {interval} coverage": partial(covers, name) for s, name in PARAMETERS.items()}
     columns = [(label, "mean", label) for label in errors]

@@ -53,7 +53,7 @@ class Cell:
             self.design,
             self.estimators,
             replications=replications,
-            # Cells draw independent samples, so that one unlucky draw cannot pass for a pattern.
+            # Cells draw independent samples, so that one unlucky draw does not show up in every row.
             seed=seed * 2**32 + zlib.crc32(self.name.encode()),
             measures=self.measures,
             sample_measures=self.sample_measures,

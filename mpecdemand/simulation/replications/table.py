@@ -1,5 +1,6 @@
 """Our figures beside a paper's, with a mark on those that differ by more than chance and rounding explain."""
 
+import re
 import textwrap
 from dataclasses import dataclass
 from decimal import Decimal
@@ -59,8 +60,10 @@ class Line:
 
     def text(self, value: float) -> str:
         """Write one of our numbers as the paper would, with a further digit if the error would not show."""
-        digits = self._digits + (not self.ours.error >= 10.0**-self._digits)
-        return "-" if np.isnan(value) else f"{value:.{digits}f}" + "%" * self.printed.endswith("%")
+        if np.isnan(value):
+            return "-"
+        digits = self._digits if self.ours.error >= 10.0**-self._digits else self._digits + 1
+        return f"{value:.{digits}f}" + ("%" if self.printed.endswith("%") else "")
 
     @property
     def _decimal(self) -> Decimal:
@@ -69,7 +72,9 @@ class Line:
     @property
     def _digits(self) -> int:
         exponent = self._decimal.as_tuple().exponent
-        return max(-exponent, 0) if isinstance(exponent, int) else 1 if self.printed == "%" else 3
+        if isinstance(exponent, int):
+            return max(-exponent, 0)
+        return 1 if self.printed == "%" else 3  # The paper has no figure.
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,9 +136,10 @@ class Table:
                 f" and the simulation error of both sides, in a {SIGNIFICANCE:.0%} test. Error is our simulation's "
                 f"standard error. The paper has {samples}"
             )
-        undecided = [f"{verdicts.count(None)} cannot be judged (?) on these samples."] * (None in verdicts)
-        return [" ".join([f"{remark}.", *undecided]), *self.failures]
+        if None in verdicts:
+            remark += f". {verdicts.count(None)} cannot be judged (?) on these samples"
+        return [f"{remark}.", *self.failures]
 
 
 def _escaped(text: str) -> str:
-    return "".join(f"\\{c}" if c in "\\|*[]`" else "&lt;" if c == "<" else c for c in text)
+    return re.sub(r"[\\|*[\]`]", r"\\\g<0>", text).replace("<", "&lt;")
