@@ -114,7 +114,7 @@ class Result(Outcome):
     def ranges(self) -> pd.DataFrame:
         """Return each parameter's `lower` and `upper` end over all the estimates that fit equally well.
 
-        A range allows for no sampling error. An end can be infinite, and `ends()` says how each was found.
+        A range is not a confidence interval. An end can be infinite, and `ends()` says how each was found.
         """
         if self._ranges is None:
             raise InputError(

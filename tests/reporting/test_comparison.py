@@ -33,7 +33,8 @@ def dropped(model):
 
 
 def sets(model, intervals, ranges=None, level=0.9):
-    common = {"method": "Sets()", "citation": "", "objective": 0.0, "solves": (), "quantities": ("prices",)}
+    solves = md.fit(model, md.MPEC(zeros="drop")).solves  # A result with no solves is not converged.
+    common = {"method": "Sets()", "citation": "", "objective": 0.0, "solves": solves, "quantities": ("prices",)}
     return md.SetResult(model=model, level=level, _intervals=intervals, _ranges=ranges, **common)
 
 

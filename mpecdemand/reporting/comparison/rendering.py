@@ -21,7 +21,7 @@ def as_text(sheet: Sheet) -> str:
     """Return aligned columns, with a rule between sections."""
     blocks = [[["", *sheet.headings]]]
     blocks += [
-        [[f"  {row.label}" if row.indented else row.label, *row.cells] for row in rows] for rows in sheet.sections
+        [[f"  {row.label}" if row.minor else row.label, *row.cells] for row in rows] for rows in sheet.sections
     ]
     widths = [max(map(len, cells)) for cells in zip(*(line for block in blocks for line in block), strict=True)]
 
@@ -66,7 +66,7 @@ def as_latex(sheet: Sheet) -> str:
 
 
 def _html_row(row: Row) -> str:
-    style = "font-weight:normal;padding-left:1.5em" if row.indented else "font-weight:bold"
+    style = "font-weight:normal;padding-left:1.5em" if row.minor else "font-weight:bold"
     cells = "".join(
         f'<td style="text-align:right;white-space:nowrap;padding-left:1em">{escape_html(cell)}</td>'
         for cell in row.cells
@@ -121,8 +121,8 @@ def _height(cells: Cells) -> int:
 
 
 def _latex_cells(row: Row) -> Cells:
-    cells = map(escape_latex if row.is_text else _latex_numbers, row.cells)
-    return [(INDENT if row.indented else "") + escape_latex(row.label), *cells]
+    cells = map(escape_latex if row.words else _latex_numbers, row.cells)
+    return [(INDENT if row.minor else "") + escape_latex(row.label), *cells]
 
 
 def _latex_row(cells: Cells) -> str:

@@ -18,12 +18,12 @@ APPROXIMATE_RANGE = (
 
 @dataclass(frozen=True)
 class Row:
-    """`cells` hold numbers, unless `is_text`. An `indented` row gives details of the one above it."""
+    """`cells` hold numbers, unless `words`. A `minor` row is indented, and gives details of the one above it."""
 
     label: str
     cells: list[str]
-    indented: bool = False
-    is_text: bool = False
+    minor: bool = False
+    words: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Sheet:
 
 def build_sheet(columns: Sequence[Column], names: Sequence[str], digits: int, diagnostics: bool) -> Sheet:
     """Lay out the status first, then the estimates, then the programs."""
-    status = [Row("Status", [column.status for column in columns], is_text=True)]
+    status = [Row("Status", [column.status for column in columns], words=True)]
     estimates = [row for name in names for row in _estimate_rows(columns, name, digits)]
     facts = [
         Row(fact, [_fact(fact, column.facts[fact], digits) for column in columns])
@@ -99,20 +99,20 @@ def _estimate_rows(columns: Sequence[Column], name: str, digits: int) -> list[Ro
         text = [supported_numbers(row, digits) for row in values]
     else:
         text = [{statistic: number(row[statistic], digits) for statistic in STATISTICS} for row in values]
-    indented = {"std. error": [f"({cell['std_error']})" if cell["std_error"] else "" for cell in text]}
+    minor = {"std. error": [f"({cell['std_error']})" if cell["std_error"] else "" for cell in text]}
     for level in dict.fromkeys(column.level for column in columns):
-        indented[f"{100 * level:g}% interval"] = [
+        minor[f"{100 * level:g}% interval"] = [
             _confidence(column, name, cell) if column.level == level else ""
             for column, cell in zip(columns, text, strict=True)
         ]
     for label, is_approximate in ("estimated set", False), ("approximate range", True):
-        indented[label] = [
+        minor[label] = [
             _interval(cell["range_lower"], cell["range_upper"])
             if is_approximate == (name == ELASTICITY and column.has_approximate_range)
             else ""
             for column, cell in zip(columns, text, strict=True)
         ]
-    rows = [Row(label, cells, indented=True) for label, cells in indented.items() if any(cells)]
+    rows = [Row(label, cells, minor=True) for label, cells in minor.items() if any(cells)]
     return [Row(name, [cell["estimate"] for cell in text]), *rows]
 
 
