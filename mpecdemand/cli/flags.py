@@ -14,6 +14,7 @@ class Flag(NamedTuple):
     metavar: str | None
     help: str
     kind: Any = str
+    has_negative: bool = False  # Whether there is also a flag --no-NAME.
 
 
 DATA = {
@@ -59,6 +60,7 @@ SEARCH = {
     "starts": Flag("N", "Try this many starts, and keep the best. Default: 1.", int),
     "seed": Flag("N", "Seeds everything random. Default: 0.", int),
     "jobs": Flag("N", "Processes. Default: -1, for every core.", int),
+    "accelerate": Flag(None, "Let specialised methods supply starts and run bootstraps. Default: on.", bool, True),
 }
 
 
@@ -87,6 +89,7 @@ def option(name: str) -> str:
 
 
 def _parameter(name: str, flag: Flag) -> inspect.Parameter:
-    described = typer.Option(option(name), metavar=flag.metavar, help=flag.help, show_default=False)
+    spelling = f"{option(name)}/{option(f'no_{name}')}" if flag.has_negative else option(name)
+    described = typer.Option(spelling, metavar=flag.metavar, help=flag.help, show_default=False)
     annotation = Annotated[flag.kind | None, described]  # type: ignore[name-defined]
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

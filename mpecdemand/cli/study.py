@@ -78,7 +78,7 @@ class Study:
         return [objects.build(one, kind, noun) for one in (chosen if isinstance(chosen, list) else [chosen])]
 
     def search(self, *sections: str) -> dict[str, Any]:
-        """Return the starts, the seed and the processes. A later section overrides an earlier one."""
+        """Return the arguments that `fit` and `compare` share. A later section overrides an earlier one."""
         return {key: value for section in sections for key, value in self.sections[section].items() if key in SEARCH}
 
 

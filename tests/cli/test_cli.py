@@ -79,6 +79,21 @@ def test_every_python_argument_has_a_flag():
     assert {"formulation", "solver", *flags.SEARCH} == set(study.KEYS["fit"])
 
 
+@pytest.mark.parametrize("command", ["fit", "compare -f MPEC"])
+def test_accelerators_are_turned_off_by_a_flag_or_in_the_file(command, folder, monkeypatch):
+    seen, estimate = [], md.MPEC.estimate
+
+    def recording(self, model, search):
+        seen.append(search.accelerate)
+        return estimate(self, model, search)
+
+    monkeypatch.setattr(md.MPEC, "estimate", recording)
+    (folder / "off.toml").write_text(f"{STUDY}\n[fit]\naccelerate = false\n")
+    for line in "study.toml", "study.toml --no-accelerate", "off.toml", "off.toml --accelerate":
+        run(f"{command} {line}")
+    assert seen == [True, False, False, True]
+
+
 def test_flags_give_the_librarys_answer():
     options = "--random '0 + x' --integration 'Quadrature(5)' --start 'sigma[x]=0.4' --fixed Intercept=-1"
     record = run_json(f"fit sales.csv {FLAGS} {options} --bounds prices=:-1.7 --clusters market_ids -f 'mpec(steps=1)'")

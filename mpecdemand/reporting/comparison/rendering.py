@@ -20,9 +20,7 @@ Cells = list[str]
 def as_text(sheet: Sheet) -> str:
     """Return aligned columns, with a rule between sections."""
     blocks = [[["", *sheet.headings]]]
-    blocks += [
-        [[f"  {row.label}" if row.minor else row.label, *row.cells] for row in rows] for rows in sheet.sections
-    ]
+    blocks += [[[f"  {row.label}" if row.minor else row.label, *row.cells] for row in rows] for rows in sheet.sections]
     widths = [max(map(len, cells)) for cells in zip(*(line for block in blocks for line in block), strict=True)]
 
     def aligned(cells: list[str]) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
+from mpecdemand.errors import InputError, require_count, require_flag, require_seed_and_jobs
 from mpecdemand.estimation import fit
 from mpecdemand.formulations.common.base import Formulation
 from mpecdemand.model.model import Model
@@ -29,6 +29,7 @@ def compare(
     starts: int = 1,
     seed: int = 0,
     jobs: int = -1,
+    accelerate: bool = True,
 ) -> Comparison:
     """Estimate a model in several ways, and return one table. A failure shows in its own column.
 
@@ -42,6 +43,7 @@ def compare(
         starts: As in `fit`.
         seed: As in `fit`.
         jobs: As in `fit`.
+        accelerate: As in `fit`.
 
     Returns:
         The table, which prints as text. Its `results` and `errors` hold each column's outcome.
@@ -54,13 +56,14 @@ def compare(
     model.starting_at(start)
     require_count("starts", starts)
     require_seed_and_jobs(seed, jobs)
+    require_flag("accelerate", accelerate)
     tasks: list[tuple[str, Any, Solver | None]] = []
     for label, entry in entries:
         if isinstance(entry, Outcome):
             tasks.append((label, entry, None))
         else:
             tasks += [(f"{label} / {name}" if len(named) > 1 else label, entry, solver) for name, solver in named]
-    settings = {"start": start, "starts": starts, "seed": seed, "jobs": jobs}
+    settings = {"start": start, "starts": starts, "seed": seed, "jobs": jobs, "accelerate": accelerate}
     labels = _distinct([label for label, _, _ in tasks])
     return Comparison(
         tuple(
