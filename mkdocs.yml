@@ -25,6 +25,7 @@ nav:
       - choosing.md
       - course.md
       - from-pyblp.md
+      - glossary.md
   - Inputs:
       - data.md
       - model.md
@@ -53,6 +54,12 @@ nav:
       - speed.md
       - monte-carlo.md
       - parallel.md
+  - Replications in full:
+      - replications/lieber-wiemann.md
+      - replications/gandhi-lu-shi-2023.md
+      - replications/gandhi-lu-shi-2013.md
+      - replications/grieco.md
+      - replications/bugni-horowitz-zhang.md
   - Reference:
       - api.md
       - architecture.md

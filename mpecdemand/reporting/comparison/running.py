@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpecdemand.errors import InputError, require_count, require_seed_and_jobs
+from mpecdemand.errors import InputError, require_count, require_flag, require_seed_and_jobs
 from mpecdemand.estimation import fit
 from mpecdemand.formulations.common.base import Formulation
 from mpecdemand.model.model import Model
@@ -29,6 +29,7 @@ def compare(
     starts: int = 1,
     seed: int = 0,
     jobs: int = -1,
+    accelerate: bool = True,
 ) -> Comparison:
     """Estimate a model in several ways, and return one table. A failure shows in its own column.
 
@@ -42,21 +43,27 @@ def compare(
         starts: As in `fit`.
         seed: As in `fit`.
         jobs: As in `fit`.
+        accelerate: As in `fit`.
+
+    Returns:
+        The table, which prints as text. Its `results` and `errors` hold each column's outcome.
     """
     if not isinstance(model, Model):
         raise InputError(f"compare needs a model such as Model(data, ...) first, not a {type(model).__name__}.")
     entries = _labelled("formulations", formulations, (Formulation, Outcome), "[MPEC(), EZMPEC()]")
-    routes = [("", None)] if solvers is None else _labelled("solvers", solvers, (Solver,), "[Ipopt(), Pyomo()]")
+    named = [("", None)] if solvers is None else _labelled("solvers", solvers, (Solver,), "[Ipopt(), Pyomo()]")
     # A mistake that every column would repeat is raised once.
     model.starting_at(start)
     require_count("starts", starts)
     require_seed_and_jobs(seed, jobs)
-    tasks = [
-        (label if isinstance(entry, Outcome) or len(routes) == 1 else f"{label} / {route}", entry, solver)
-        for label, entry in entries
-        for route, solver in (routes[:1] if isinstance(entry, Outcome) else routes)
-    ]
-    settings = {"start": start, "starts": starts, "seed": seed, "jobs": jobs}
+    require_flag("accelerate", accelerate)
+    tasks: list[tuple[str, Any, Solver | None]] = []
+    for label, entry in entries:
+        if isinstance(entry, Outcome):
+            tasks.append((label, entry, None))
+        else:
+            tasks += [(f"{label} / {name}" if len(named) > 1 else label, entry, solver) for name, solver in named]
+    settings = {"start": start, "starts": starts, "seed": seed, "jobs": jobs, "accelerate": accelerate}
     labels = _distinct([label for label, _, _ in tasks])
     return Comparison(
         tuple(
@@ -71,7 +78,7 @@ def _run(label: str, model: Model, formulation: Formulation, solver: Solver | No
     try:
         result = fit(model, formulation, solver=solver, **settings)
         column = Column(label, result, seconds=time.perf_counter() - began)
-        _ = column.estimates, column.facts
+        _ = column.estimates, column.facts  # Computed now, so that an error in them also stays in this column.
     except Exception as error:  # A user's own formulation can raise anything.
         return Column(label, None, error, time.perf_counter() - began)
     return column
@@ -81,9 +88,8 @@ def _labelled(argument: str, given: Any, kinds: tuple[type, ...], example: str) 
     if isinstance(given, Mapping):
         pairs = [(str(label), item) for label, item in given.items()]
     else:
-        pairs = [
-            ("", item) for item in (given if isinstance(given, Iterable) and not isinstance(given, str) else [given])
-        ]
+        items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        pairs = [("", item) for item in items]
     for _, item in pairs:
         if not isinstance(item, kinds):
             raise InputError(f"`{argument}` must be a list such as {example}, and cannot hold {item!r}.")
