@@ -86,7 +86,7 @@ def fit(
     search = new_search(solver, starts, seed, jobs, accelerate)
     if not len(model.parameters):
         raise InputError("The model has no parameters. Add terms to `linear` or `random`.")
-    if model.nest_of is not None and model.theta.upper[-1] >= 1 and not formulation._allows_any_rho:
+    if (model.theta.upper[model.tastes.rho_slice] >= 1).any() and not formulation._allows_any_rho:
         raise InputError(
             "This formulation needs rho below 1. Give it an upper bound such as 0.99, or use MPEC() or "
             "NestedFixedPoint() for an estimate without one."

@@ -73,7 +73,7 @@ def start_notes(best: Best, scale: float) -> list[str]:
             f"{objectives.max():.6g}. The best is reported; `optima` lists them all."
         )
     if len(best.optima) > 1 and (failed := len(best.optima) - len(objectives)):
-        notes.append(f"{failed} of {len(best.optima)} starts did not converge.")
+        notes.append(f"{failed} of {len(best.optima)} starts did not converge to a minimum.")
     return notes
 
 
@@ -96,7 +96,7 @@ def assumption_notes(moments: Moments, iota_upper: float) -> list[str]:
     if iota_upper < 0.5:
         notes.append(f"iota_upper={iota_upper:g} is below 0.5, so the upper bound fails for most products that sell.")
     if model.nest_of is not None:
-        nests = np.unique(model.data.market_of * (model.nest_of.max() + 1) + model.nest_of, return_inverse=True)[1]
+        nests = model.demand.market_nests()
         if empty := int(np.sum(np.bincount(nests, model.data.sales.amounts) == 0)):
             notes.append(
                 f"In {empty:,} of {nests.max() + 1:,} cases a whole nest sold nothing in a market. The bounds assume "

@@ -52,7 +52,7 @@ class Best:
                 f"to {objectives[-1]:.6g}. The best is reported; `optima` lists them all."
             )
         if len(self.optima) > 1 and (failed := len(self.optima) - len(objectives)):
-            notes.append(f"{failed} of {len(self.optima)} starts did not converge.")
+            notes.append(f"{failed} of {len(self.optima)} starts did not converge to a minimum.")
         return notes
 
 

@@ -29,7 +29,7 @@ MOST_STEPS = 12
 MOST_INVERSION_STEPS = 25
 # With no sign of trouble, a start is worth following only if its objective is within this factor of the solution's.
 PROMISING = 20
-# With fewer random draws in a market, their noise gives the objective a slope at a sigma of zero, so a solver leaves it.
+# With fewer random draws in a market, their noise gives the objective a slope at a sigma of zero.
 MANY_DRAWS = 50
 
 

@@ -31,10 +31,11 @@ from mpecdemand.model.space import COEFFICIENT_LIMIT, THETA_LIMIT
 from mpecdemand.results.result import Result
 from mpecdemand.runtime.arrays import Array
 
-# Boxes around the estimate, in units of utility. In the widest, shares underflow and solves are slow or fail.
-NEAR = {"delta": 50.0, "theta": THETA_LIMIT / 4, "beta": 100.0}
-MIDWAY = {"delta": 200.0, "theta": THETA_LIMIT / 2}
+# Boxes around the estimate, in units of utility. In the wider ones, shares underflow and solves are slow or fail.
+NEAR = {"delta": 50.0, "theta": THETA_LIMIT / 2, "beta": 100.0}
 FAR = {"delta": 1000.0, "theta": THETA_LIMIT, "beta": COEFFICIENT_LIMIT}
+# To reject a value, the statistic must have stopped falling, and that can take a look beyond the usual limit.
+WIDER = ({"delta": 200.0, "theta": THETA_LIMIT}, {"delta": 1000.0, "theta": 2 * THETA_LIMIT})
 ABOUT = "Lieber and Wiemann (2025), equation 6, with the weight taken at the shocks under the null."
 MEANINGS = {
     "w": "a weight for each market or cluster, whose least squared length is the test's statistic",
@@ -144,7 +145,7 @@ class Statistic(Formulation):
         """Minimise the statistic. If the box holds it back, it rejects only once it has levelled off."""
         best = search.best(self.build, model)
         is_held = _is_held(model, require_converged(best.solution, "The test's statistic"))
-        for box in MIDWAY, FAR:
+        for box in WIDER:
             if not is_held:
                 return best
             wider = search.best(partial(self.build, box=box), model)

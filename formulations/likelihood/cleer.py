@@ -79,7 +79,9 @@ class CLEER(Likelihood):
             delta = program.variables("delta", rows, start=start)
             log_L = consumer_term(program, observed, theta, delta) + market_term(program, observed, theta, delta)
         g, at_start = gmm_moments(program, model, delta, basis, start, concentrate=basis.shape[1] > len(model.beta) > 0)
-        chi = program.define("chi", ca.sumsqr(g if self.cheap else gmm.lifted(program, g, at_start)) / 2)
+        chi = ca.sumsqr(g if self.cheap else gmm.lifted(program, g, at_start)) / 2
+        if len(at_start):
+            chi = program.define("chi", chi)
         program.minimize(chi - log_L, scale=objective_scale(observed))
         return program
 

@@ -1,6 +1,5 @@
 """What a likelihood is fitted to: the sampled consumers, and the counts of everyone else."""
 
-import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -102,9 +101,7 @@ def outside_the_sample(model: Model, sampling: str | None) -> Model:
         )
     rest = (1 - fraction)[agents.market_of]
     weights = np.divide(agents.weights * (1 - chance), rest, out=agents.weights.copy(), where=rest > 1e-9)
-    counted = copy.copy(model)
-    counted.data = copy.copy(data)
-    counted.data.agents = replace(agents, weights=weights)
+    counted = model._replace(data=data._replace(agents=replace(agents, weights=weights)))
     return with_draws(counted, draws_by(counted, model.integration))
 
 

@@ -32,8 +32,7 @@ def starting_point(observed: Observations, model: Model, accelerate: bool) -> tu
     was given for pi, an accelerator first takes a few Newton steps in it, with the shares held fixed.
     """
     system, tastes, theta = observed.counted.demand, model.tastes, model.theta.start
-    demographic = tastes.variable_of - tastes.dimensions
-    pi = np.flatnonzero((demographic >= 0) & (demographic < len(tastes.demographics)) & model.theta.free[: len(tastes)])
+    pi = np.flatnonzero(tastes.is_pi & model.theta.free[tastes.taste_slice])
     delta, slopes = system.invert(theta, observed.shares)
     if accelerate and observed.sample is not None and len(pi) and not theta[pi].any():
         with accelerator("Newton steps for the start of pi"):

@@ -1,11 +1,13 @@
 """The free parameters as one vector x, each over its scale: beta, the fixed effects and theta."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.common.projection import Values
 from mpecdemand.model.model import Model
-from mpecdemand.model.space import ParameterSpace
+from mpecdemand.model.space import THETA_LIMIT, ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
 MOST_PARAMETERS = 400
@@ -18,7 +20,7 @@ class Coordinates:
     `limits` has the search's box for each block. `lower` and `upper` are the same box in x.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, theta_limit: float = THETA_LIMIT) -> None:
         self.model, self.space = model, ParameterSpace(model)
         self.parameters = self.space.coordinates
         self.coefficients = len(self.parameters) - len(model.theta)
@@ -34,11 +36,15 @@ class Coordinates:
         # A lognormal's location starts far from zero, so the limits are measured from the default start.
         default = np.where(self.space.own_sigmas, 0, self.space.padded(model.tastes.parameters().start, 0))
         centre = np.clip(np.append(np.zeros(self.coefficients), default), self.parameters.lower, self.parameters.upper)
-        self.limits = {name: self.space.search_limits(name, part) for name, part in self._split(centre).items()}
+        self.limits = {
+            name: self.space.search_limits(name, part, theta_limit) for name, part in self._split(centre).items()
+        }
+        box, start = self.limits["theta"], self.space.positive(model.theta.start)
+        self.limits["theta"] = replace(box, lower=np.minimum(box.lower, start), upper=np.maximum(box.upper, start))
         boxes = self.limits.values()
         self.lower = np.concatenate([box.lower for box in boxes])[self.free] / self.scale
         self.upper = np.concatenate([box.upper for box in boxes])[self.free] / self.scale
-        self._is_limit = np.hstack([box.is_limit for box in boxes])[:, self.free]
+        self.is_limit = np.hstack([box.is_limit for box in boxes])[:, self.free]
         self.centre = centre[self.free] / self.scale
         self.start = np.clip(self.parameters.start[self.free] / self.scale, self.lower, self.upper)
 
@@ -72,7 +78,7 @@ class Coordinates:
 
     def at_limit(self, x: Array) -> Array:
         """Mark, in two rows, the entries of x that are where the search stops short of an infinite bound."""
-        return self._is_limit & (np.abs(x - [self.lower, self.upper]) < 1e-6 * (self.upper - self.lower))
+        return self.is_limit & (np.abs(x - [self.lower, self.upper]) < 1e-6 * (self.upper - self.lower))
 
     def _split(self, values: Array) -> dict[str, Array]:
         return dict(zip(BLOCKS, np.split(values, [len(self.model.beta), self.coefficients]), strict=True))

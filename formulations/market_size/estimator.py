@@ -17,7 +17,7 @@ from mpecdemand.formulations.market_size.inequalities import regression
 from mpecdemand.formulations.market_size.outside import NumberOrColumn
 from mpecdemand.formulations.market_size.program import accepted_region, least_violation
 from mpecdemand.formulations.market_size.result import MarketSizeResult
-from mpecdemand.formulations.market_size.sets import Sets, inequalities_of
+from mpecdemand.formulations.market_size.sets import Sets, inequalities_of, searched_sets
 from mpecdemand.formulations.market_size.summary import check_integration, describe, failures, notes
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -116,12 +116,13 @@ class UnknownMarketSize(Formulation):
 
     def estimate(self, model: Model, search: Search) -> MarketSizeResult:
         """Find the ends of both sets by a global search, and have the solver confirm each finite one."""
-        sets = Sets(self, model, search)
         if search.accelerate:
             with accelerator("Global search by linear programs"):
-                best, _, _ = sets.minima.polished(), sets.identified, sets.confidence
+                sets = searched_sets(self, model, search)
+                best = sets.minima.polished()
             least = confirm_least(search, sets.inequalities, best)
         else:
+            sets = searched_sets(self, model, search)
             least = sets.minima.solution
         ranges, confidence = sets.ends()
         intervals = intervals_of(confidence, sets.names)

@@ -12,11 +12,14 @@ from mpecdemand.formulations.market_size.confirmation import Candidate
 from mpecdemand.formulations.market_size.inequalities import Inequalities, regression
 from mpecdemand.formulations.market_size.local import SLACK, LocalSearch, Objective
 from mpecdemand.inference.intervals import EMPTY, Interval
+from mpecdemand.model.space import THETA_LIMIT
 from mpecdemand.results.ends import End, Found, Side
 from mpecdemand.runtime.arrays import Array
 
 ROUGH, FINE = 1e-2, 1e-5
 THETAS_PER_DIMENSION = 8
+# In units of utility: how far those values spread where the model sets no bound. Local searches go on beyond them.
+SCANNED = 4.0
 POLISHING_STEPS = 3
 # An endogenous coefficient is searched in bands, whose edges are this many standard errors from the best fit.
 EDGES = np.array([1, 2, 3, 4.5, 7, 11, 18, 32, 80, 400, np.inf])
@@ -115,10 +118,11 @@ class LocalMinima:
         return SearchedSet(self, level, known)
 
     def _thetas(self, starts: int, seed: int) -> Array:
-        lower, upper, start = (
-            side[self.coordinates.linear :]
-            for side in (self.coordinates.lower, self.coordinates.upper, self.coordinates.start)
-        )
+        coordinates, at = self.coordinates, self.coordinates.is_theta
+        near = coordinates.centre + np.array([[-SCANNED], [SCANNED]])
+        lower, upper = np.where(coordinates.is_limit, near, [coordinates.lower, coordinates.upper])[:, at]
+        start = coordinates.start[at]
+        lower, upper = np.minimum(lower, start), np.maximum(upper, start)
         count = THETAS_PER_DIMENSION * len(start) * starts
         if len(start) < 2:
             return np.linspace(lower, upper, count + 1)
@@ -276,7 +280,7 @@ class SearchedSet:
         search, coordinates = self.minima.search, self.minima.coordinates
         if not (stopped := coordinates.at_limit(x)).any():
             return False
-        gradient, further = objective.gradient(x), np.where(coordinates.is_theta, 1, np.abs(x).max())
+        gradient, further = objective.gradient(x), np.where(coordinates.is_theta, THETA_LIMIT, np.abs(x).max())
         lower, upper = search.at_theta(x)
         box = lower - further * stopped[0], upper + further * stopped[1]
         y = search.step(gradient, x, self.level, box, inside=True)

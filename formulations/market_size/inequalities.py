@@ -22,6 +22,10 @@ TINY_SQUARES = 1e-16
 FEW_COLUMNS = 3
 
 
+class InversionError(SolveError):
+    """Some market's shares have no inverse at a theta that the search tried."""
+
+
 @dataclass(frozen=True)
 class Support:
     """One theta's inversions, as (rows, nodes), and h = sup v'delta in each cell. Slopes add an axis for theta."""
@@ -36,9 +40,9 @@ class Support:
 class Inequalities:
     """The moments as functions of the x of `coordinates`."""
 
-    def __init__(self, curve: Curve, moments: Moments) -> None:
+    def __init__(self, curve: Curve, moments: Moments, theta_limit: float) -> None:
         self.model, self.curve, self.moments = curve.model, curve, moments
-        self.coordinates, self.markets = Coordinates(curve.model), len(curve.low)
+        self.coordinates, self.markets = Coordinates(curve.model, theta_limit), len(curve.low)
         self.X = np.hstack([self.model.linear.values, self.model.effects.dummies.toarray()])
         self.inversions = 0
         self._supports: dict[bytes, Support] = {}
@@ -134,7 +138,7 @@ class Inequalities:
         delta, slopes = delta.reshape(shape), slopes.reshape(*shape, len(theta))
         if (failed := ~np.isfinite(delta.sum(axis=1) + slopes.sum(axis=(1, 2)))).any():
             data, where = self.model.data, zip(self.model.theta.names, theta, strict=True)
-            raise SolveError(
+            raise InversionError(
                 f"The shares of markets {listing(data.markets[data.market_totals(failed) > 0])} cannot be inverted at "
                 f"{listing(f'{name} = {value:.4g}' for name, value in where)}, so the sets are unknown there. Narrow "
                 "the search with Model(bounds=...)."

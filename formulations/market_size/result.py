@@ -17,7 +17,7 @@ from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.grid import grid_statistics
 from mpecdemand.formulations.market_size.quantities import Market, Quantity, Ranges
 from mpecdemand.formulations.market_size.sensitivity import COLUMNS, Sensitivity, read_radii, widening
-from mpecdemand.formulations.market_size.sets import Sets
+from mpecdemand.formulations.market_size.sets import Sets, searched_sets
 from mpecdemand.results.sets import SetResult
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.parallel import run_all
@@ -165,7 +165,9 @@ class MarketSizeResult(SetResult):
 
     @cached_property
     def _sets(self) -> Sets:
-        return self._searched or Sets(self._formulation, self.model, new_search(None, self._starts, self._seed))
+        return self._searched or searched_sets(
+            self._formulation, self.model, new_search(None, self._starts, self._seed)
+        )
 
     def _market(self, label: Any, products: Any) -> tuple[Market, pd.Series]:
         """Return a market, and the places in it of the wanted products, under their ids."""

@@ -11,13 +11,14 @@ from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.confirmation import Candidate, confirm_ends
 from mpecdemand.formulations.market_size.directions import build_moments
-from mpecdemand.formulations.market_size.global_search import LocalMinima, SearchedSet
-from mpecdemand.formulations.market_size.inequalities import Inequalities
+from mpecdemand.formulations.market_size.global_search import SCANNED, LocalMinima, SearchedSet
+from mpecdemand.formulations.market_size.inequalities import Inequalities, InversionError
 from mpecdemand.formulations.market_size.outside import Curve, outside_limits
 from mpecdemand.formulations.market_size.solver_alone import SolvedMinimum, SolvedSet
 from mpecdemand.inference import critical
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
+from mpecdemand.model.space import THETA_LIMIT
 from mpecdemand.results.ends import End, Ends, Found, Side
 from mpecdemand.runtime.arrays import Array
 
@@ -33,8 +34,10 @@ SETTLED = 0.01
 class Sets:
     """Both sets, searched when they are first needed. Levels here are on the paper's scale."""
 
-    def __init__(self, options: "UnknownMarketSize", model: Model, search: Search) -> None:
-        inequalities = inequalities_of(options, model)
+    def __init__(
+        self, options: "UnknownMarketSize", model: Model, search: Search, theta_limit: float = THETA_LIMIT
+    ) -> None:
+        inequalities = inequalities_of(options, model, theta_limit)
         self.options, self.inequalities, self.search = options, inequalities, search
         markets, count = inequalities.markets, inequalities.moments.declared
         # Counting the moments that cannot bind keeps this from falling as the information weakens.
@@ -161,14 +164,28 @@ class Sets:
             )
 
 
-def inequalities_of(options: "UnknownMarketSize", model: Model) -> Inequalities:
+def searched_sets(options: "UnknownMarketSize", model: Model, search: Search) -> Sets:
+    """Search both sets. If the shares cannot be inverted as far as the usual limit on theta, stop nearer."""
+    sets = Sets(options, model, search)
+    try:
+        _ = sets.identified, sets.confidence
+    except InversionError:
+        coordinates = sets.inequalities.coordinates
+        if not coordinates.is_limit[:, coordinates.is_theta].any():
+            raise
+        sets = Sets(options, model, search, SCANNED)
+        _ = sets.identified, sets.confidence
+    return sets
+
+
+def inequalities_of(options: "UnknownMarketSize", model: Model, theta_limit: float = THETA_LIMIT) -> Inequalities:
     """Check the data, and return the moments that these options call for."""
     _require_independent_markets(model)
     require_identified_theta(model)
     curve = Curve(
         model, *outside_limits(model.data, options.outside, options.radius, options.benchmark), options.resolution
     )
-    return Inequalities(curve, build_moments(curve, options.pairs, options.cubes, options.r_max))
+    return Inequalities(curve, build_moments(curve, options.pairs, options.cubes, options.r_max), theta_limit)
 
 
 def _require_independent_markets(model: Model) -> None:

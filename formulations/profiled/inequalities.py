@@ -84,10 +84,10 @@ def inequalities(model: Model, epsilon: float | None) -> Inequalities:
     own = _log_odds_bounds(data, sales, products, floor)
     lower, upper = (side[:, None] for side in own)
     if model.nest_of is not None:
-        if model.theta.lower[-1] < 0:
+        if (model.theta.lower[model.tastes.rho_slice] < 0).any():
             raise InputError(f"{METHOD} needs rho to be at least 0. Raise its lower bound.")
         # Berry's inverse is (1 - rho) log(s_j / s_0) + rho log(s_g / s_0), and B.2 bounds a nest as it does a good.
-        cell = np.unique(data.market_of * (model.nest_of.max() + 1) + model.nest_of, return_inverse=True)[1]
+        cell = model.demand.market_nests()
         nest = _log_odds_bounds(data, np.bincount(cell, sales)[cell], products - np.bincount(cell)[cell] + 1, floor)
         lower, upper = (np.column_stack([good, group - good]) for good, group in zip(own, nest, strict=True))
     description = f"exact, if every choice probability is at least epsilon = {floor:.3g}"

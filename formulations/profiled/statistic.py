@@ -97,7 +97,7 @@ class Profile:
         beta, effects = np.split(values[~self.is_theta], [len(model.beta)])
         if self.elasticity is not None:
             slopes = self.gradient(point) / self.scale
-            tested = program.data("tested", value - self.value_of(point.x) + slopes @ values)
+            tested = value - self.value_of(point.x) + slopes @ values
             slopes = program.data("slopes", np.append(slopes[: len(beta)], slopes[self.is_theta]))
             program.constrain("null", ca.dot(slopes, ca.vertcat(program["beta"], program["theta"])), equals=tested)
         return program.start_at({"beta": beta, "effects": effects})

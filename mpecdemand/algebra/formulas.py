@@ -76,6 +76,12 @@ class Writer:
         self.shapes[name] = values.shape
         return self.notation.name(name)
 
+    def propose(self, values: Array, name: str, meaning: str) -> None:
+        """Give a name and a meaning to these values, in case they are written and have none."""
+        if name not in self.program:
+            self._unnamed.setdefault(values.tobytes(), name)
+            self.meanings[name] = meaning
+
     def _formula(self, expression: ca.MX, depth: int) -> Formula:
         key, omitted = hash(expression), Formula(self.notation.write("omitted"))
         if key in self._names:

@@ -1,6 +1,7 @@
 """Lay a program out as a paper would: the objective, the variables, the constraints, and then the notation."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from mpecdemand.algebra.notation import Latex, Text
 from mpecdemand.algebra.program import Block, Program
 from mpecdemand.errors import InputError, counted, listing
 from mpecdemand.runtime.latex import break_lines, width, with_definitions
-from mpecdemand.runtime.wrapping import wrapped
+from mpecdemand.runtime.wrapping import printable, wrapped
 
 WIDTH = 100
 # In ems: the line of LaTeX's `article` at 10 to 12 points, less the headings.
@@ -37,9 +38,21 @@ def sizes(program: Program) -> dict[str, int]:
     }
 
 
-def as_text(program: Program) -> str:
-    """Return the program in plain text."""
-    writer = Writer(program, Text())
+def in_order(programs: Sequence[Program]) -> str:
+    """Return several programs in plain text. A symbol is explained once, and a repeated program is not written out."""
+    if len(programs) == 1:
+        return str(programs[0])
+    texts, explained = [], set[tuple[str, str]]()
+    for number, program in enumerate(programs):
+        is_repeat = number and program.constraint_blocks is programs[number - 1].constraint_blocks
+        text = "\n".join(_title(program)) if is_repeat else as_text(program, explained)
+        texts.append(f"Program {number + 1} of {len(programs)}: {text}")
+    return printable("\n\n".join(texts))
+
+
+def as_text(program: Program, explained: set[tuple[str, str]] | None = None) -> str:
+    """Return the program in plain text. It leaves out the meanings that are `explained`, and adds its own to those."""
+    writer, explained = Writer(program, Text()), set() if explained is None else explained
     sections = _sections(writer)
     remarked = [len(line.mathematics) for lines in sections.values() for line in lines if line.remark]
     column = max((length for length in remarked if length <= WIDTH // 2), default=0)
@@ -49,22 +62,28 @@ def as_text(program: Program) -> str:
         for k, line in enumerate(lines)
     ]
     meanings = _meanings(writer)
-    symbols = {_with_shape(writer, name): meaning for name, meaning in meanings.items()}
+    symbols = {
+        _with_shape(writer, name): meaning for name, meaning in meanings.items() if (name, meaning) not in explained
+    }
+    explained.update(meanings.items())
     column = min(max(map(len, symbols), default=0), WIDTH // 4)
     glossary = [wrapped(meaning, f"  {symbol:<{column}}  ", WIDTH) for symbol, meaning in symbols.items()]
     notes = [_size(program)]
     if data := [_with_shape(writer, name) for name in writer.shapes if name not in meanings]:
         notes.insert(0, f"Data: {', '.join(data)}.")
     notes = [textwrap.fill(note, WIDTH, initial_indent="  ", subsequent_indent="    ") for note in notes]
-    title = [program.name, wrapped(program.about, "  ", WIDTH)] if program.about else [program.name]
-    return "\n\n".join("\n".join(lines) for lines in (title, rows, glossary, notes) if lines)
+    return "\n\n".join("\n".join(lines) for lines in (_title(program), rows, glossary, notes) if lines)
 
 
-def as_latex(program: Program) -> str:
+def _title(program: Program) -> list[str]:
+    return [program.name, wrapped(program.about, "  ", WIDTH)] if program.about else [program.name]
+
+
+def as_latex(program: Program, symbols: bool) -> str:
     """Return the program as an `aligned` environment that fits the line of a page."""
     writer = Writer(program, Latex())
     sections, words = _sections(writer), writer.notation.words
-    meanings = _meanings(writer)
+    meanings = _meanings(writer) if symbols else {}
     sections["symbols"] = [Line(_with_shape(writer, name), meaning) for name, meaning in meanings.items()]
     data = [_with_shape(writer, name) for name in writer.shapes if name not in meanings]
     sections["data"] = [Line(r",\; ".join(data[k : k + 3])) for k in range(0, len(data), 3)]
@@ -146,6 +165,8 @@ def _bounds(writer: Writer, block: Block) -> list[Line]:
     bounded = np.flatnonzero(np.isfinite(block.lower) | np.isfinite(block.upper))
     alike = len(bounded) and np.all(block.lower == block.lower[0]) and np.all(block.upper == block.upper[0])
     if alike or len(bounded) > MOST_LISTED or (len(bounded) and not isinstance(block.labels[0], str)):
+        for end, word, side in ("min", "lower", block.lower), ("max", "upper", block.upper):
+            writer.propose(side, f"{block.name}_{end}", f"the {word} bounds on {block.name}")
         return [Line(_between(writer, name, block.lower, block.upper), f"bounds ({len(bounded):,})")]
     entries = {k: notation.write("entries", name, notation.words(str(block.labels[k]))) for k in bounded}
     return [Line(_between(writer, entry, block.lower[[k]], block.upper[[k]])) for k, entry in entries.items()]

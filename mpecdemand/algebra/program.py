@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mpecdemand.algebra.atom import Atom, Linear
-from mpecdemand.errors import InputError, listing, require_type, shown, suggestion
+from mpecdemand.errors import InputError, listing, require_flag, require_type, shown, suggestion
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.latex import for_browser
 from mpecdemand.runtime.wrapping import printable
@@ -102,7 +102,7 @@ class Program:
         return printable(as_text(self))
 
     def _repr_latex_(self) -> str:
-        return f"$${for_browser(self.to_latex())}$$"
+        return f"$${for_browser(self.to_latex(symbols=True))}$$"
 
     def variables(
         self,
@@ -248,11 +248,15 @@ class Program:
         self.meanings |= {name: str(meaning) for name, meaning in meanings.items()}
         return self
 
-    def to_latex(self) -> str:
-        """Return the program as an amsmath `aligned` environment, to be put in mathematics mode."""
+    def to_latex(self, *, symbols: bool = False) -> str:
+        """Return the program as an amsmath `aligned` environment, to be put in mathematics mode.
+
+        `symbols` adds the meaning of each symbol, which can take more than a page.
+        """
         from mpecdemand.algebra.printing import as_latex
 
-        return as_latex(self)
+        require_flag("symbols", symbols)
+        return as_latex(self, symbols)
 
     def to_casadi(self) -> "Expansion":
         """Return the plain NLP in scalar symbols: `casadi.nlpsol(..., nlp.problem)(**nlp.arguments)` solves it."""

@@ -135,15 +135,17 @@ def explain(
     flags: dict[str, Any],
     formulation: OneFormulation = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print LaTeX, for mathematics mode.")] = False,
+    number: Annotated[int | None, typer.Option("--program", help="Print only this program, counting from 1.")] = None,
     json: Json = False,
 ) -> None:
-    """Print the program that an estimator solves, with its sizes.
+    """Print each program that an estimator solves, in order, with its symbols and sizes.
 
     \b
     Examples:
       mpecdemand explain study.toml -f EZMPEC
       mpecdemand explain sales.csv --linear "1 + prices" --random "0 + prices" --latex
     """
+    from mpecdemand.algebra.printing import in_order
     from mpecdemand.cli import records
     from mpecdemand.cli.study import read_study
 
@@ -151,11 +153,18 @@ def explain(
         raise InputError("Give --latex or --json, not both. The JSON holds the LaTeX too.")
     study = read_study(source, flags)
     chosen = study.formulation(formulation)
-    program = chosen.build(study.model)
+    programs = chosen.programs(study.model)
+    if number is not None:
+        if not 1 <= number <= len(programs):
+            raise InputError(f"--program must be from 1 to {len(programs)} for {chosen!r}, not {number}.")
+        programs = [programs[number - 1]]
     if json:
-        print_json(records.of_program(repr(chosen), program))
+        print_json(records.of_programs(repr(chosen), programs))
+    elif latex:
+        parts = " \\\\[2ex]\n".join(program.to_latex() for program in programs)
+        print_text(parts if len(programs) == 1 else f"\\begin{{gathered}}\n{parts}\n\\end{{gathered}}")
     else:
-        print_text(program.to_latex() if latex else program)
+        print_text(in_order(programs))
 
 
 @with_flags(DATA, MODEL, FILE)

@@ -1,5 +1,6 @@
 """What `--json` prints and `--rows` writes."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -30,6 +31,7 @@ def of_result(result: Outcome) -> dict[str, Any]:
         "mean_own_elasticity": result.elasticity_summary() or None,
         "j_test": getattr(result, "j_test", None),
         "solves": [asdict(solve) | {"converged": solve.converged} for solve in result.solves],
+        "ends": None if result._end_table is None else result.ends().reset_index().to_dict("records"),
         "details": dict(result.details),
         "failures": result.failures,
         "notes": result.notes,
@@ -46,9 +48,10 @@ def of_comparison(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def of_program(method: str, program: Program) -> dict[str, Any]:
-    """Return a program as text and as LaTeX, with its sizes."""
-    return VERSION | {"method": method, "text": str(program), "latex": program.to_latex(), "sizes": program.sizes()}
+def of_programs(method: str, programs: Sequence[Program]) -> dict[str, Any]:
+    """Return the first program as text and as LaTeX, with its sizes, and then the same of each."""
+    each = [{"name": one.name, "text": str(one), "latex": one.to_latex(), "sizes": one.sizes()} for one in programs]
+    return VERSION | {"method": method} | {key: each[0][key] for key in ("text", "latex", "sizes")} | {"programs": each}
 
 
 def of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def mean_elasticity(demand: FittedDemand) -> float:
     return float(own_elasticities(demand, demand.price).mean())
 
 
-def shaping_parameters(demand: FittedDemand) -> Array:
+def elasticity_parameters(demand: FittedDemand) -> Array:
     """Mark the parameters that move price effects at given shares: the price's coefficients, and all of theta."""
     return np.append(demand.model.linear.using(demand.model.data.names.price), np.ones(len(demand.theta), bool))
 
@@ -40,7 +40,7 @@ def price_coefficients(model: Model) -> Array:
 def normal_interval(demand: FittedDemand, covariance: Array) -> dict[str, float]:
     """Return the delta method's `std_error`, and the `lower` and `upper` ends at 95%, or nothing if there are none."""
     model, variances = demand.model, np.diag(covariance)
-    moving = shaping_parameters(demand) & model.parameters.free
+    moving = elasticity_parameters(demand) & model.parameters.free
     # A sigma at zero is taken as known, as in the other standard errors. The price's own coefficient cannot be.
     if (moving & price_coefficients(model) & np.isnan(variances)).any():
         return {}
@@ -82,7 +82,7 @@ def over_ranges(demand: FittedDemand, ranges: Array) -> tuple[tuple[float, float
     The elasticity is affine in beta, so they are exact if one coefficient alone has a range. Otherwise the parameters
     need not reach their ends together, and theta is tried at only a few points.
     """
-    betas, shaping = len(demand.beta), shaping_parameters(demand)
+    betas, shaping = len(demand.beta), elasticity_parameters(demand)
     wide = shaping & ~(ranges[:, 0] == ranges[:, 1])
     is_exact = bool(wide.sum() <= 1 and not wide[betas:].any())
     if np.isnan(ranges[wide]).any():
@@ -113,7 +113,7 @@ def _over_beta(demand: FittedDemand, ranges: Array) -> tuple[float, float]:
     origin = np.zeros(len(demand.beta))
     constant = mean_elasticity(replace(demand, beta=origin))
     low, high = constant, constant
-    for k in np.flatnonzero(shaping_parameters(demand)[: len(origin)]):
+    for k in np.flatnonzero(elasticity_parameters(demand)[: len(origin)]):
         unit = demand.model.beta.scale[k]
         slope = (mean_elasticity(replace(demand, beta=unit * (np.arange(len(origin)) == k))) - constant) / unit
         if slope != 0:

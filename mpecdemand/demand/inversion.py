@@ -15,7 +15,7 @@ from mpecdemand.runtime.arrays import Array
 
 TOLERANCE = 1e-13
 # With large utilities, rounding can keep the residual above TOLERANCE. It is accepted up to this level.
-LOOSEST = 1e-9
+ACCEPTABLE_TOLERANCE = 1e-9
 MOST_STEPS = 300
 
 
@@ -81,7 +81,7 @@ def _newton(chunk: Chunk, theta: Array, log_odds: Array, delta: Array, most_step
         residual = log_odds - point.log_shares[:, :-1] + point.log_shares[:, -1:]
         new_error = np.sqrt(np.mean(residual**2, axis=1))
         better = (new_error < error) & ~done
-        done |= (new_error < TOLERANCE) | ((new_error < LOOSEST) & (new_error > error / 2))
+        done |= (new_error < TOLERANCE) | ((new_error < ACCEPTABLE_TOLERANCE) & (new_error > error / 2))
         delta = np.where((better | done)[:, None], trial, delta)
         if done.all() or not np.isfinite(np.fmin(error, new_error)).all():
             break

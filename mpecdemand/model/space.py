@@ -16,7 +16,7 @@ from mpecdemand.runtime.arrays import Array
 
 # Where the model sets no bound, a search stops this far from its centre. Theta's limit is much the nearer, because
 # shares cannot be computed accurately when tastes vary more widely.
-THETA_LIMIT, COEFFICIENT_LIMIT = 20.0, 1e4
+THETA_LIMIT, COEFFICIENT_LIMIT = 10.0, 1e4
 # A sigma below this is taken for zero.
 ZERO = 1e-3
 
@@ -81,9 +81,9 @@ class ParameterSpace:
         scale = getattr(self.model, block).scale if block in ("beta", "theta") else 1.0
         return Box.around(centre, reach * scale, *self._bounds(block))
 
-    def search_limits(self, block: str, centre: Array) -> Box:
+    def search_limits(self, block: str, centre: Array, theta_limit: float = THETA_LIMIT) -> Box:
         """Return the model's own bounds on a block, with the limit of the search in place of each infinite one."""
-        near = self.box(block, centre, THETA_LIMIT if block == "theta" else COEFFICIENT_LIMIT)
+        near = self.box(block, centre, theta_limit if block == "theta" else COEFFICIENT_LIMIT)
         bounds = np.array([np.broadcast_to(side, centre.shape) for side in self._bounds(block)])
         lower, upper = np.where(np.isinf(bounds), [near.lower, near.upper], bounds)
         return Box(lower, upper, np.isinf(bounds))

@@ -298,8 +298,8 @@ class Result(Outcome):
         if not self.converged:
             warn(f"{self.method} did not converge: do not rely on what follows from its estimates.")
         if self._ranges is not None:
-            shapes_demand = mean_elasticity.shaping_parameters(self._fitted)
-            if (arbitrary := shapes_demand & np.isinf(self._ranges).any(axis=1) & self.params.notna()).any():
+            moves_elasticities = mean_elasticity.elasticity_parameters(self._fitted)
+            if (arbitrary := moves_elasticities & np.isinf(self._ranges).any(axis=1) & self.params.notna()).any():
                 warn(
                     f"The range of {listing(self._names[arbitrary])} is unbounded, so this answer holds at one "
                     "minimiser of many, and others give very different ones. See ranges()."

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import mpecdemand as md
 from mpecdemand.algebra.linear import solve_linear
-from mpecdemand.formulations.market_size.linear import by_highs, maximise
+from mpecdemand.formulations.market_size.linear import by_highs, maximise_linear
 
 ROOT = Path(__file__).parents[2]
 
@@ -42,7 +42,7 @@ def test_a_program_that_highs_cannot_read_is_not_an_empty_set():
         by_highs(c, np.array([[1e16, 1]]), b, *box, np.ones(1, bool))
     for A, room in (np.array([[np.nan, 1]]), b), (np.ones((1, 2)), b * np.nan):
         with pytest.raises(md.SolveError, match="not finite"):
-            maximise(c * [0, 1], A, room, *box)
+            maximise_linear(c * [0, 1], A, room, *box)
 
 
 def test_one_file_calls_highs():

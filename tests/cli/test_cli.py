@@ -213,7 +213,7 @@ app(["fit", "sales.csv", "--linear", "größe", "--table", "table.txt"])
         [sys.executable, "-c", script], capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
     )
     assert done.returncode == 0, done.stderr
-    assert done.stdout.decode("ascii").count(r"Dub\xe9") == 2
+    assert done.stdout.decode("ascii").count(r"Dub\xe9") == 3
     assert all("größe" in (folder / name).read_text("utf-8") for name in ("summary.txt", "table.txt"))
 
 
@@ -254,7 +254,7 @@ def test_a_warning_is_shown_once(monkeypatch):
         for text in "Look.", "Look.", "Again.":
             warnings.warn(text, stacklevel=1)
 
-    monkeypatch.setattr(md.File, "_doubt_labels", doubt)
+    monkeypatch.setattr(md.File, "_warn_of_similar_labels", doubt)
     assert run("explain study.toml").stderr == "Warning: Look.\nWarning: Again.\n"
 
 
@@ -288,11 +288,17 @@ def test_a_price_under_another_name_is_pointed_out_with_its_flag():
     assert "On the command line" not in run(f"{line} --price tag").stderr
 
 
-def test_explain_prints_the_program():
-    program = md.EZMPEC(alpha=0.05).build(markets.model(TABLE))
+def test_explain_prints_each_program_in_order():
+    program, *others = md.EZMPEC(alpha=0.05).programs(markets.model(TABLE))
     line = "explain study.toml -f 'EZ-MPEC(alpha=0.05)'"
-    assert run(line).stdout == f"{program}\n"
-    assert run(f"{line} --latex").stdout == f"{program.to_latex()}\n"
+    titles = [f"Program {k} of 3: {one.name}" for k, one in enumerate([program, *others], 1)]
+    assert [text for text in run(line).stdout.splitlines() if text.startswith("Program")] == titles
+    assert str(program) in run(line).stdout
+    assert all(one.to_latex() in run(f"{line} --latex").stdout for one in (program, *others))
+    assert run(f"{line} --program 2").stdout == f"{others[0]}\n"
+    assert run(f"{line} --latex --program 1").stdout == f"{program.to_latex()}\n"
+    assert "from 1 to 3" in run(f"{line} --program 4", 2).stderr
+    assert [one["text"] for one in run_json(line)["programs"]] == [str(one) for one in (program, *others)]
     assert run_json(line)["sizes"] == program.sizes()
 
 

@@ -137,7 +137,7 @@ def test_the_verdict_follows_the_evidence(logit, change, tone, headline):
 
 def test_a_set_has_a_verdict_and_its_own_elasticity(logit):
     def of(name, ends):
-        common = {"method": "Sets()", "citation": "", "objective": 0.0, "solves": (), "level": 0.9}
+        common = {"method": "Sets()", "citation": "", "objective": 0.0, "solves": logit.solves, "level": 0.9}
         return md.SetResult(model=logit.model, quantities=(name,), _intervals=ends, **common)
 
     assert of("mean_own_elasticity", [-3, -1]).elasticity_summary() == {"lower": -3, "upper": -1}

@@ -167,17 +167,17 @@ def test_it_needs_a_market_size_and_whole_sales():
         md.fit(markets.model(table.assign(quantity=100 * table.shares, size=100)), md.EZMPEC())
 
 
-def test_walking_to_an_end_agrees_with_pushing_to_it(monkeypatch):
+def test_trial_values_find_the_end_that_one_solve_does(monkeypatch):
     model = binary_markets(np.random.default_rng(1).integers(5, 90, 25))
     pushed = md.fit(model, md.EZMPEC(), jobs=1).ranges()
-    monkeypatch.setitem(ranges.NEAR, "delta", 0.01)
+    monkeypatch.setattr(ranges, "DELTA_REACHES", 0.01 * 4 ** np.arange(5))
     assert_allclose(md.fit(model, md.EZMPEC(), jobs=1).ranges(), pushed, atol=2e-3)
-    monkeypatch.setattr(ranges, "WIDENINGS", [1])
+    monkeypatch.setattr(ranges, "DELTA_REACHES", [0.01])
     assert_allclose(md.fit(model, md.EZMPEC(), jobs=1).ranges(), pushed, atol=2e-3)
 
 
-def test_an_end_that_zero_rows_reach_by_falling_far_takes_no_walk(monkeypatch):
-    monkeypatch.setattr(ranges.Minimisers, "_walk", lambda *_: pytest.fail("walked"))
+def test_an_end_that_zero_rows_reach_by_falling_far_takes_no_trial_values(monkeypatch):
+    monkeypatch.setattr(ranges.Minimisers, "_by_trial_values", lambda *_: pytest.fail("It took trial values."))
     model = LieberWiemann(markets=40, consumers=250).simulate(seed=1).model
     # Bisection on the objective, with the intercept held, puts the end between these.
     assert -5.034 < md.fit(model, md.EZMPEC(), jobs=1).ranges().lower["Intercept"] < -4.923

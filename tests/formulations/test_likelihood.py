@@ -291,18 +291,13 @@ def test_a_bound_that_binds_is_a_fixed_value(formulation):
     assert held.solution["beta"] == pytest.approx(held.params[:3].to_numpy())
 
 
-def test_the_bounded_regression_is_finished_or_refused(monkeypatch):
-    table = markets.products(markets=20)
-    model = markets.model(table, bounds=dict.fromkeys(["Intercept", "x", "prices"], (-1, 1)))
+def test_the_second_stage_is_the_bounded_regression():
+    model = markets.model(markets.products(markets=20), bounds=dict.fromkeys(["Intercept", "x", "prices"], (-1, 1)))
     generator, X, Z = np.random.default_rng(0), model.linear.values, model.instrument_basis
-    deltas = [X @ generator.normal(size=3) * 3 for _ in range(100)]
-    for delta in deltas:
-        beta = terms.regress(model, Z, delta)
-        descent = X.T @ Z @ Z.T @ (delta - X @ beta)
-        assert np.clip(beta + descent, -1, 1) == pytest.approx(beta, abs=1e-8)
-    monkeypatch.setattr("scipy.optimize.lsq_linear", lambda *problem, max_iter: lsq_linear(*problem, max_iter=1))
-    with pytest.raises(md.SolveError, match="within their `bounds`"):
-        [terms.regress(model, Z, delta) for delta in deltas]
+    for delta in (X @ generator.normal(size=3) * 3 for _ in range(30)):
+        solution = md.Ipopt().solve(terms.second_stage(model, Z, delta))
+        assert solution.converged
+        assert solution["beta"] == pytest.approx(lsq_linear(Z.T @ X, Z.T @ delta, (-1, 1), tol=1e-13).x, abs=1e-7)
 
 
 @pytest.mark.parametrize("formulation", ALL)

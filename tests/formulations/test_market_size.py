@@ -231,7 +231,7 @@ def test_critical_values_are_ordered_and_hold_at_the_ends():
 def test_the_test_accepts_the_truth_and_rejects_a_wrong_price():
     formulation, accepted = md.UnknownMarketSize(**KNOWN, critical="two-step", bootstrap=200, level=0.9), []
     for seed in range(20):
-        sets = Sets(formulation, sample(seed, markets=60, products=2).model, 1, 0)
+        sets = Sets(formulation, sample(seed, markets=60, products=2).model, md.Search(md.Ipopt()))
         points = np.array([[-0.5, -2, 0.5], [0.6, -2.5, 0.5]]) / sets.inequalities.coordinates.scale
         statistics = sets.inequalities.statistic(sets.inequalities.largest_of_many(points))
         accepted.append(statistics <= [sets.critical_value(x) for x in points])
@@ -269,7 +269,7 @@ def test_no_point_that_the_search_accepts_lies_beyond_an_end():
 
 
 def test_a_true_model_beyond_the_limit_of_the_search_is_not_rejected():
-    """The demographic is far from zero, so the default search reaches only a fifth of its coefficient."""
+    """The demographic is far from zero, so the default search reaches only half of its coefficient."""
     table, agents = markets.products(markets=200, most=4, xi=0.02), markets.agents(markets=200, each=3)
     table["z1"] = table.x * table.market_ids.map(agents.groupby("market_ids").income.mean())
     arguments = {"agents": agents.assign(income=10 + 0.5 * agents.income), "interactions": "x:income"}
@@ -288,10 +288,17 @@ def test_the_instrument_functions_of_fixed_effects_ignore_the_order_of_the_rows(
     assert first == pytest.approx(second)
 
 
-def test_a_solver_that_plays_no_part_is_noted():
+def test_ends_that_the_solver_does_not_confirm_are_not_converged():
+    class Lost(md.Solver):
+        def iterate(self, nlp):
+            return md.Iterate(nlp.start + 0.1, np.zeros(nlp.m), "lost", 1)
+
     formulation, model = md.UnknownMarketSize(**NEAR), sample(sigma=0).model
-    results = [md.fit(model, formulation, solver=solver) for solver in (None, md.Ipopt(options={"max_iter": 1}))]
-    assert ["played no part" in str(result.notes) for result in results] == [False, True]
+    usual, lost = (md.fit(model, formulation, solver=solver) for solver in (None, Lost()))
+    assert (usual.converged, set(usual.ends().found)) == (True, {"attained"})
+    assert (lost.converged, set(lost.ends().found)) == (False, {"failed"})
+    assert "did not confirm these ends of the confidence set: Intercept (lower)" in lost.failures[-1]
+    assert lost.conf_int().to_numpy() == pytest.approx(usual.conf_int().to_numpy(), abs=1e-6)
 
 
 def test_a_failed_search_is_an_error(monkeypatch):
@@ -300,7 +307,7 @@ def test_a_failed_search_is_an_error(monkeypatch):
         patch.setattr(local, "MOST_STEPS", 1)
         with pytest.raises(md.SolveError, match="did not end"):
             fit(model, **NEAR)
-    for name, value in {"MOST_STEPS": 10, "TOLERANCE": 0, "LOOSEST": 0}.items():
+    for name, value in {"MOST_STEPS": 10, "TOLERANCE": 0, "ACCEPTABLE_TOLERANCE": 0}.items():
         monkeypatch.setattr(f"mpecdemand.demand.inversion.{name}", value)
     with pytest.raises(md.SolveError, match="cannot be inverted"):
         fit(model, **NEAR)
@@ -314,7 +321,7 @@ def test_linear_programs_match_scipy(seed):
     A[:, 0] = np.abs(A[:, 0]) if seed % 4 == 0 else A[:, 0]
     lower, upper = np.full(n, -1e4), np.where(np.arange(n) % 2, 0.1, 1e4)
     expected = linprog(-c, A, b, bounds=np.column_stack([lower, upper]))
-    d = linear.maximise(c, A, b, lower, upper, near=10.0 * (seed % 2))
+    d = linear.maximise_linear(c, A, b, lower, upper, near=10.0 * (seed % 2))
     assert (d is None) == (expected.status == 2)
     if d is not None:
         assert c @ d == pytest.approx(-expected.fun, rel=1e-6, abs=1e-6)

@@ -98,7 +98,7 @@ class File:
             raise
         for position, name in enumerate(table.columns):
             if key(name) in map(key, ids):
-                self._doubt_labels(name, table.iloc[:, position])
+                self._warn_of_similar_labels(name, table.iloc[:, position])
         return table
 
     def _table(self, raw: bytes, expect: Collection[str], ids: Collection[str]) -> pd.DataFrame:
@@ -116,7 +116,7 @@ class File:
         text = to_utf8(raw, self.encoding, self._warn)
         return layout.renumber(read_text(text, expect, ids, separator, self.decimal, self.header, self.names), "line")
 
-    def _doubt_labels(self, name: str, values: pd.Series) -> None:
+    def _warn_of_similar_labels(self, name: str, values: pd.Series) -> None:
         """Labels are taken as written, but a typing error would add a product or a market."""
         if values.dtype.kind != "O":
             return

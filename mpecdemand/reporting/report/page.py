@@ -7,6 +7,7 @@ from typing import Any
 
 from mpecdemand import __version__
 from mpecdemand.algebra.evidence import TOLERANCE
+from mpecdemand.algebra.printing import in_order
 from mpecdemand.errors import InputError, SolveError, require_type
 from mpecdemand.formulations.common.base import Formulation
 from mpecdemand.model.model import Model
@@ -63,6 +64,6 @@ def _description(model: Model) -> list[tuple[str, str]]:
 
 def _program(formulation: Formulation, model: Model) -> str:
     try:
-        return str(formulation.build(model))
+        return in_order(formulation.programs(model))
     except (InputError, SolveError) as error:
         return textwrap.fill(f"No program: {error}", 100)
