@@ -35,7 +35,7 @@ WARM = {
     "mu_init": 1e-6,
     "warm_start_bound_push": 1e-9,
     "warm_start_slack_bound_push": 1e-9,
-    "warm_start_mult_bound_push": 1e-9,
+    "warm_start_mult_bound_push": 1e-11,
 }
 
 # The library and the executable word it differently.

@@ -55,3 +55,12 @@ def test_the_demo_shows_the_cure_closer_to_the_truth_than_the_ad_hoc_treatments(
     assert errors["Bounds"] < errors["EZMPEC"] < errors["MPEC, zeros dropped"] < errors["MPEC, Laplace shares"]
     assert "CLEER" in run.output
     assert "[-inf, inf]" in run.output.split("Outside share unknown")[1]
+
+
+def test_fit_is_typed_by_its_formulations_result(tmp_path):
+    api = pytest.importorskip("mypy.api")
+    kinds = {"": "Result", ", md.Bounds()": "BoundsResult", ", md.ProfiledBounds()": "SetResult"}
+    lines = [f"    reveal_type(md.fit(model{formulation}))" for formulation in kinds]
+    (tmp_path / "user.py").write_text("\n".join(["import mpecdemand as md", "def f(model: md.Model) -> None:", *lines]))
+    report = api.run(["--config-file", str(ROOT / "pyproject.toml"), str(tmp_path / "user.py")])[0]
+    assert re.findall(r'Revealed type is "[\w.]*?(\w+)"', report) == list(kinds.values()), report

@@ -1,7 +1,8 @@
 """The solver's check of what the global search found: it solves the same program from the search's point.
 
-Few of the inequalities bind there, so the first try has only those near binding, and starts at their multipliers. Its
-solution counts if it meets all the others too. Otherwise the solver gets every inequality.
+Few of the inequalities bind there, so the first try has only those near binding, and starts at their multipliers.
+Leaving out the others can only improve the objective, so an answer that agrees with the search's confirms it. Otherwise
+the solver gets every inequality.
 """
 
 from collections.abc import Mapping
@@ -14,12 +15,12 @@ from scipy.optimize import nnls
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.errors import InputError
-from mpecdemand.formulations.common.projection import Region, end_at, find_end
+from mpecdemand.formulations.common.projection import end_at, find_end
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.coordinates import BLOCKS
 from mpecdemand.formulations.market_size.inequalities import Inequalities
 from mpecdemand.formulations.market_size.local import SLACK
-from mpecdemand.formulations.market_size.program import accepted, all_ends, boxes_around, least_violation
+from mpecdemand.formulations.market_size.program import accepted, accepted_region, all_ends, least_violation
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import Box
 from mpecdemand.results.ends import End, Found, Side
@@ -27,12 +28,11 @@ from mpecdemand.runtime.arrays import Array
 
 # A ratio this close to the level is near binding.
 NEAR = 0.05
-# In units of utility: how far the solver may move from the search's point, and by how much its end may fall short.
-REACH, AGREEMENT = 1.0, 1e-3
-# With a smaller objective, IPOPT accepts a solution that it starts at, though it has relaxed the bounds.
-WEIGHT = 0.1
-# A point whose first-order conditions hold to this will need no iteration.
-EXACT = 1e-9
+# In units of utility: how far the first try may move from the search's point, and by how much its end may differ.
+REACH, AGREEMENT = 0.1, 1e-3
+# A point whose first-order conditions hold to this needs no iteration. IPOPT takes none if the objective has this
+# small weight, although it has relaxed the bounds.
+EXACT, SMALL_WEIGHT = 1e-7, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,121 +48,114 @@ class Candidate:
     @cached_property
     def rows(self) -> Array:
         """The inequalities that are near binding."""
-        ratios = self.inequalities.ratios(self.x)
-        return np.flatnonzero(ratios > min(self.level, ratios.max()) - NEAR)
-
-    @cached_property
-    def gradient(self) -> Array:
-        """That of the objective to maximise, in x."""
-        return WEIGHT * self.side * (np.arange(len(self.x)) == self.inequalities.coordinates.position(self.name))
+        return _near_binding(self.inequalities, self.x, self.level)
 
     @cached_property
     def multipliers(self) -> tuple[Array, float]:
-        """Those of `rows`, and how far the point is from a solution."""
-        return _multipliers(self.inequalities, self.level, self.x, self.rows, self.gradient)
+        """Those of every inequality, and how far the point is from a solution."""
+        gradient = self.side * (np.arange(len(self.x)) == self.inequalities.coordinates.position(self.name))
+        return _multipliers(self.inequalities, self.level, self.x, gradient)
 
     @cached_property
     def boxes(self) -> dict[str, Box]:
-        """Where the solver may move. The search has shown that the limits on theta do not hold this end back."""
-        boxes = boxes_around(self.inequalities, self.x, REACH)
-        return boxes | {"theta": replace(boxes["theta"], is_limit=np.zeros_like(boxes["theta"].is_limit))}
-
-    @cached_property
-    def is_at_bound(self) -> bool:
-        """Whether the parameter's own bound stops it."""
-        return self._end(self.x, None).found is Found.AT_BOUND
-
-    def confirmed_by(self, x: Array, solution: Solution) -> End | None:
-        """Return the end, unless the solver's x is outside the set or falls short of the search's."""
-        value, scale = self.value(x), self.inequalities.coordinates.space.scale(self.name)
-        if not solution.converged or self.side * (self.value(self.x) - value) > AGREEMENT * max(scale, abs(value)):
-            return None
-        if self.inequalities.largest(x) > self.level + SLACK:
-            return None
-        return self.side.outermost(self._end(self.x, solution), self._end(x, solution))
-
-    def _end(self, x: Array, solution: Solution | None) -> End:
-        return end_at(self.inequalities.coordinates.space, self.name, self.side, self.value(x), solution)
-
-    def value(self, x: Array) -> float:
-        """Return the parameter's value at x."""
+        """Where the first try may move."""
         coordinates = self.inequalities.coordinates
-        return float(coordinates.values(x)[coordinates.parameters.names.index(self.name)])
+        return {
+            block: coordinates.space.box(block, centre, REACH) for block, centre in coordinates.blocks(self.x).items()
+        }
 
-    def near_binding(self) -> Program:
-        """Return the set of the inequalities that are near binding."""
-        program = accepted(self.inequalities, self.level, self.rows)
-        return program.start_at({}, multipliers={"inequalities": self.multipliers[0]})
+    def end(self, x: Array, solution: Solution | None = None) -> End:
+        """Return the parameter's value at x, as an end."""
+        coordinates = self.inequalities.coordinates
+        value = coordinates.values(x)[coordinates.parameters.names.index(self.name)]
+        return end_at(coordinates.space, self.name, self.side, float(value), solution)
+
+    def gain(self, value: float) -> float:
+        """Return how far a value lies beyond the search's end, as a multiple of the difference that is allowed."""
+        own, scale = self.end(self.x).value, self.inequalities.coordinates.space.scale(self.name)
+        return self.side * (value - own) / (AGREEMENT * max(scale, abs(own)))
+
+    def program(self, rows: Array | None) -> Program:
+        """Return the set of these inequalities, or of all, started at their multipliers."""
+        multipliers = self.multipliers[0] if rows is None else self.multipliers[0][rows]
+        return accepted(self.inequalities, self.level, rows).start_at({}, multipliers={"inequalities": multipliers})
 
 
 def confirm_least(search: Search, inequalities: Inequalities, x: Array) -> Solution:
     """Minimise the largest ratio from the search's best point."""
-    ratios = inequalities.ratios(x)
-    rows = np.flatnonzero(ratios > ratios.max() - NEAR)
-    multipliers = {"inequalities": _multipliers(inequalities, max(ratios.max(), 0), x, rows, None)[0]}
-    solution = search.solve(least_violation(inequalities, x, rows, REACH).start_at({}, multipliers=multipliers))
-    if (
-        solution.converged
-        and inequalities.largest(inequalities.coordinates.of(solution.arrays)) <= solution.objective + SLACK
-    ):
+    least = max(inequalities.largest(x), 0)
+    rows, multipliers = _near_binding(inequalities, x, least), _multipliers(inequalities, least, x, None)[0]
+    program = least_violation(inequalities, x, rows, REACH).start_at(
+        {}, multipliers={"inequalities": multipliers[rows]}
+    )
+    if (solution := search.solve(program)).converged and abs(solution.objective - least) <= 10 * SLACK:
         return solution
-    return search.solve(least_violation(inequalities, x, reach=REACH))
+    return search.solve(least_violation(inequalities, x, reach=10 * REACH))
 
 
 def confirm_ends(search: Search, candidates: list[Candidate]) -> Mapping[Candidate, End]:
     """Return the solver's ends. One that it does not confirm keeps the search's value, and is marked failed."""
+    at_bound = [one for one in candidates if one.end(one.x).found is Found.AT_BOUND]
+    exact = [one for one in candidates if one not in at_bound and one.multipliers[1] < EXACT]
+    ends: dict[Candidate, End] = {}
     # Setting up a solve costs more than checking a solution, so the ends that need no iteration share one program.
-    exact = [one for one in candidates if not one.is_at_bound and one.multipliers[1] < EXACT]
-    solved: dict[Candidate, tuple[Array, Solution]] = {}
     # A solver that expands its programs may refuse so large a one.
     with suppress(InputError):
-        solved = _together(search, exact) if len(exact) > 1 else {}
-    ends = {}
-    for one in candidates:
-        # Any point of the set that is at the parameter's bound confirms that end.
-        points = (point for other, point in solved.items() if other is one or one.is_at_bound)
-        ends[one] = next(filter(None, (one.confirmed_by(*point) for point in points)), None) or _alone(search, one)
+        ends = _together(search, exact) if len(exact) > 1 else {}
+    for one in sorted(candidates, key=at_bound.__contains__):
+        # Any confirmed point of the set that is at the parameter's bound confirms that end too.
+        inside = (
+            one.end(other.x, end.solution)
+            for other, end in ends.items()
+            if end.found is not Found.FAILED and other.level <= one.level
+        )
+        known = next((end for end in inside if end.found is Found.AT_BOUND), None) if one in at_bound else ends.get(one)
+        ends[one] = known or _alone(search, one)
     return ends
 
 
-def _together(search: Search, candidates: list[Candidate]) -> dict[Candidate, tuple[Array, Solution]]:
+def _together(search: Search, candidates: list[Candidate]) -> dict[Candidate, End]:
     inequalities, coordinates = candidates[0].inequalities, candidates[0].inequalities.coordinates
-    starts = [coordinates.blocks(one.x) for one in candidates]
-    program = all_ends(inequalities, [(one.level, one.rows, one.name, one.side) for one in candidates], WEIGHT)
+    program = all_ends(inequalities, [(one.level, one.rows, one.name, one.side) for one in candidates], SMALL_WEIGHT)
     for block in BLOCKS:
-        boxes = [one.boxes[block] for one in candidates]
-        program.restrict(
-            block, np.concatenate([box.lower for box in boxes]), np.concatenate([box.upper for box in boxes])
-        )
-        program.start_at({block: np.concatenate([start[block] for start in starts])})
-    multipliers = np.concatenate([one.multipliers[0] for one in candidates])
+        lower, upper = np.hstack([(one.boxes[block].lower, one.boxes[block].upper) for one in candidates])
+        start = np.concatenate([coordinates.blocks(one.x)[block] for one in candidates])
+        program.restrict(block, lower, upper).start_at({block: start})
+    multipliers = SMALL_WEIGHT * np.concatenate([one.multipliers[0][one.rows] for one in candidates])
     solution = search.solve(program.start_at({}, multipliers={"inequalities": multipliers}))
-    copies = {block: solution[block].reshape(len(candidates), len(starts[0][block])) for block in BLOCKS}
-    points = (coordinates.of({block: copies[block][k] for block in BLOCKS}) for k in range(len(candidates)))
-    return {one: (x, solution) for one, x in zip(candidates, points, strict=True)}
+    copies = {block: np.split(solution[block], len(candidates)) for block in BLOCKS}
+    return {
+        one: one.end(one.x, solution)
+        for k, one in enumerate(candidates)
+        if solution.converged and abs(one.gain(one.end(coordinates.of({b: copies[b][k] for b in BLOCKS})).value)) <= 1
+    }
 
 
 def _alone(search: Search, one: Candidate) -> End:
-    coordinates = one.inequalities.coordinates
-    for declare in one.near_binding, partial(accepted, one.inequalities, one.level):
-        region = Region(coordinates.space, declare, [one.boxes], WEIGHT)
-        solution = find_end(search, region, one.name, one.side, coordinates.blocks(one.x)).solution
-        if solution is not None and (end := one.confirmed_by(coordinates.of(solution.arrays), solution)):
-            return end
-    return End(one.value(one.x), Found.FAILED, one.value(one.x), solution)
+    start, whole = one.inequalities.coordinates.blocks(one.x), accepted_region(one.inequalities, one.level, one.x)
+    near = replace(whole, declare=partial(one.program, one.rows), boxes=[one.boxes])
+    if abs(one.gain((end := find_end(search, near, one.name, one.side, start)).reached)) <= 1:
+        return one.end(one.x, end.solution)
+    for region in replace(whole, declare=partial(one.program, None)), whole:
+        if (gain := one.gain((end := find_end(search, region, one.name, one.side, start)).reached)) >= -1:
+            return end if gain > 1 else one.end(one.x, end.solution)
+    return replace(one.end(one.x, end.solution), found=Found.FAILED)
 
 
-def _multipliers(
-    inequalities: Inequalities, level: float, x: Array, rows: Array, gradient: Array | None
-) -> tuple[Array, float]:
-    """Return the multipliers of these rows that come nearest to the first-order conditions, and the largest residual.
+def _near_binding(inequalities: Inequalities, x: Array, level: float) -> Array:
+    ratios = inequalities.ratios(x)
+    return np.flatnonzero(ratios > min(level, ratios.max()) - NEAR)
+
+
+def _multipliers(inequalities: Inequalities, level: float, x: Array, gradient: Array | None) -> tuple[Array, float]:
+    """Return the multipliers that come nearest to meeting the first-order conditions, and the largest residual.
 
     `gradient` is that of the objective to maximise. Without one, the objective is the level itself, to be minimised.
     """
     coordinates, identity = inequalities.coordinates, np.eye(len(x))
     values, jacobian = inequalities.tangent(x, level)
-    binding, multipliers = values[rows] > -SLACK, np.zeros(len(rows))
-    normals = np.vstack([jacobian[rows[binding]], identity[x >= coordinates.upper], -identity[x <= coordinates.lower]])
+    binding, multipliers = values > -SLACK, np.zeros(len(values))
+    normals = np.vstack([jacobian[binding], identity[x >= coordinates.upper], -identity[x <= coordinates.lower]])
     if gradient is None:
         normals = np.column_stack([normals, np.arange(len(normals)) < binding.sum()])
         gradient = np.append(np.zeros(len(x)), 1)
@@ -170,4 +163,4 @@ def _multipliers(
         return multipliers, np.inf
     weights, residual = nnls(normals.T, gradient, maxiter=100 * len(normals))
     multipliers[binding] = weights[: binding.sum()]
-    return multipliers, max(residual, values.max(), np.abs(multipliers * values[rows]).max())
+    return multipliers, max(residual, 100 * values.max(), np.abs(multipliers * values).max())

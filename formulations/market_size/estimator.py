@@ -15,7 +15,7 @@ from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.confirmation import confirm_least
 from mpecdemand.formulations.market_size.inequalities import regression
 from mpecdemand.formulations.market_size.outside import NumberOrColumn
-from mpecdemand.formulations.market_size.program import accepted_region, least_violation
+from mpecdemand.formulations.market_size.program import accepted_region, all_ends, least_violation
 from mpecdemand.formulations.market_size.result import MarketSizeResult
 from mpecdemand.formulations.market_size.sets import Sets, inequalities_of, searched_sets
 from mpecdemand.formulations.market_size.summary import check_integration, describe, failures, notes
@@ -106,13 +106,17 @@ class UnknownMarketSize(Formulation):
         return least_violation(inequalities_of(self, model))
 
     def programs(self, model: Model) -> list[Program]:
-        """Return the program of the least violation, and that of one end of a set."""
+        """Return the program of the least violation, that of several ends at once, and that of one end."""
         require_model(model)
         sets = Sets(self, model, new_search())
         inequalities, coordinates = sets.inequalities, sets.inequalities.coordinates
         x = regression(inequalities, coordinates.start[coordinates.linear :])
-        region = accepted_region(inequalities, inequalities.ratio(sets.self_normalised), x)
-        return [least_violation(inequalities, x), region.program(sets.names[0], Side.UPPER, coordinates.blocks(x))]
+        level, name = inequalities.ratio(sets.self_normalised), sets.names[0]
+        both = all_ends(
+            inequalities, [(level, np.argsort(inequalities.ratios(x))[-len(x) :], name, side) for side in Side], 1.0
+        )
+        one = accepted_region(inequalities, level, x).program(name, Side.UPPER, coordinates.blocks(x))
+        return [least_violation(inequalities, x), both, one]
 
     def estimate(self, model: Model, search: Search) -> MarketSizeResult:
         """Find the ends of both sets by a global search, and have the solver confirm each finite one."""

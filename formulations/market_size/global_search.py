@@ -12,7 +12,6 @@ from mpecdemand.formulations.market_size.confirmation import Candidate
 from mpecdemand.formulations.market_size.inequalities import Inequalities, regression
 from mpecdemand.formulations.market_size.local import SLACK, LocalSearch, Objective
 from mpecdemand.inference.intervals import EMPTY, Interval
-from mpecdemand.model.space import THETA_LIMIT
 from mpecdemand.results.ends import End, Found, Side
 from mpecdemand.runtime.arrays import Array
 
@@ -276,12 +275,22 @@ class SearchedSet:
         raise SolveError("The set has more pieces than the search can visit, so the interval is unknown.")
 
     def _is_held_by_limit(self, objective: Objective, x: Array) -> bool:
-        """Whether it is only the limit of the search that holds the objective back."""
+        """Whether a limit of the search holds the objective back. One on theta is always taken to."""
         search, coordinates = self.minima.search, self.minima.coordinates
         if not (stopped := coordinates.at_limit(x)).any():
             return False
-        gradient, further = objective.gradient(x), np.where(coordinates.is_theta, THETA_LIMIT, np.abs(x).max())
+        gradient = objective.gradient(x)
+        # An objective at its own bound, or one that no parameter moves, cannot go farther.
+        can_rise = np.where(
+            gradient > 0,
+            coordinates.is_limit[1] | (x < coordinates.upper),
+            coordinates.is_limit[0] | (x > coordinates.lower),
+        )
+        if not (can_rise & (gradient != 0)).any():
+            return False
+        if stopped[:, coordinates.is_theta].any():
+            return True
         lower, upper = search.at_theta(x)
-        box = lower - further * stopped[0], upper + further * stopped[1]
+        box = lower - np.abs(x).max() * stopped[0], upper + np.abs(x).max() * stopped[1]
         y = search.step(gradient, x, self.level, box, inside=True)
         return y is None or gradient @ (y - x) > GAIN_BEYOND_LIMIT

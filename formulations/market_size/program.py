@@ -64,7 +64,7 @@ def accepted_region(inequalities: Inequalities, level: float, x: Array) -> Regio
 
 def accepted(inequalities: Inequalities, level: float, rows: Array | None = None) -> Program:
     """Return the program whose constraints hold all ratios, or those in `rows`, to the level."""
-    about = f"{SOURCE} This is solved for each end of the estimated set and of the confidence set."
+    about = f"{SOURCE} This is solved for each end that is left, and for all with accelerate=False."
     program = new_program("Unknown market size, an end", about, MEANINGS)
     ratio, labels = _ratios(program, inequalities, [rows])
     program.constrain("inequalities", ratio - program.data("level", level), upper=0, labels=labels)
@@ -80,7 +80,7 @@ def boxes_around(inequalities: Inequalities, x: Array, reach: float) -> dict[str
 
 def all_ends(inequalities: Inequalities, ends: Sequence[tuple[float, Array, str, Side]], weight: float) -> Program:
     """Return the programs of several ends as one. Each end is a level, its inequalities, a parameter and a side."""
-    about = f"{SOURCE} The programs of several ends side by side, each with its own copy of every parameter."
+    about = f"{SOURCE} This confirms the ends that the search found, each with its own copy of every parameter."
     program, space = new_program("Unknown market size, the ends", about, MEANINGS), inequalities.coordinates.space
     ratio, labels = _ratios(program, inequalities, [rows for _, rows, _, _ in ends])
     levels = np.concatenate([np.full(len(rows), level) for level, rows, _, _ in ends])

@@ -81,7 +81,10 @@ def test_bounds_hold_on_average_and_bind_at_epsilon(nests):
     at = np.array([1, rho])[: bounds.lower.shape[1]]
     lower, upper = ((side @ at).reshape(sales.shape).mean(axis=0) for side in (bounds.lower, bounds.upper))
     assert np.all((lower < truth + 0.02) & (truth < upper))
-    assert nests or lower[0] == approx(truth[0], abs=0.03)
+    # The first product's probability is epsilon, so its own bound binds. A nest's is taken in expectation too.
+    iota, nest = least_shift([60], [2], 0.002)[0], np.log(0.032 / (1 - p.sum()))
+    of_nest = expected_log(60, 0.032, iota) - expected_log(60, 1 - p.sum(), 2 - iota)
+    assert lower[0] == approx(truth[0] + rho * (of_nest - nest), abs=0.03)
 
 
 class Direct:

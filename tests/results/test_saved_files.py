@@ -101,3 +101,8 @@ def test_a_saved_set_still_bounds_elasticities():
     result = saved("unknown_market_size")
     own = result.elasticities(result.model.data.markets[0], products=[0]).iloc[0]
     assert own.lower <= own.range_lower <= own.range_upper <= own.upper
+
+
+def test_a_set_that_was_saved_with_no_solves_keeps_its_verdict_and_says_why():
+    assert saved("unknown_market_size").converged
+    assert "no confirmation by a solver" in str(saved("unknown_market_size"))
