@@ -1,5 +1,6 @@
 """How a formulation gets its programs solved: by which solver, from how many starts, on how many processes."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +17,9 @@ from mpecdemand.runtime.parallel import run_all
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
+
+# How often a solve is resumed from a saddle, and how far from it, in units of the variables' scales.
+MOST_SADDLES, SADDLE_STEP = 3, 0.3
 
 
 class Solves(Protocol):
@@ -75,8 +79,18 @@ class Search:
     accelerate: bool = True
 
     def solve(self, program: Program) -> Solution:
-        """Solve one program from its own start."""
-        return self.solver.solve(program)
+        """Solve one program from its own start. If that ends at a saddle, solve again from a little way downhill."""
+        solution = self.solver.solve(program)
+        for _ in range(MOST_SADDLES):
+            if not solution._descent:
+                break
+            again = copy.copy(program)
+            again.variable_blocks, again.start_multipliers = dict(program.variable_blocks), None
+            again.start_at({name: solution[name] + SADDLE_STEP * step for name, step in solution._descent.items()})
+            if not (lower := self.solver.solve(again)).evidence.is_stationary or lower.objective >= solution.objective:
+                break
+            solution = lower
+        return solution
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item], title: str) -> list[Answer]:
         """Return `function(item)` for each item, from other processes when that pays. All of them must pickle."""

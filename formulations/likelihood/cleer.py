@@ -14,7 +14,7 @@ from mpecdemand.formulations.common.gauss_newton import product_moments
 from mpecdemand.formulations.common.gmm import gmm_moments
 from mpecdemand.formulations.common.sample import all_choices
 from mpecdemand.formulations.common.search import Search, rank
-from mpecdemand.formulations.common.starts import start_past_zero_sigma
+from mpecdemand.formulations.common.starts import away_from_zero_sigmas, start_past_zero_sigma
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.inference import Reach
@@ -24,6 +24,7 @@ from mpecdemand.formulations.likelihood.terms import MEANINGS, PAPER, consumer_t
 from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
 
@@ -126,7 +127,11 @@ class CLEER(Likelihood):
             starts = start_past_zero_sigma(
                 search, model, partial(product_moments, model, observed.shares, basis), second
             )
-            second = min([second, *map(solve_from, starts)], key=rank)
+        else:
+            # A sigma of zero is stationary under any weights, so a step that starts there would never leave it.
+            at_zero = second.evidence.is_stationary and ParameterSpace(model).zero_sigmas(second["theta"]).any()
+            starts = [away_from_zero_sigmas(model.starting_at_theta(second["theta"])).theta.start] if at_zero else []
+        second = min([second, *map(solve_from, starts)], key=rank)
         return Fitted((first, second), second["beta"] if len(beta) else beta, basis, reach, efficient=not self.cheap)
 
     def _has_second_step(self, model: Model) -> bool:

@@ -12,8 +12,8 @@ MOST_VARIABLES = 400
 STEP = 1e-4
 
 
-def least_curvature(nlp: NLP, x: Array, multipliers: Array, is_active: Array) -> float | None:
-    """Return the least eigenvalue of the reduced Hessian, or None if that is too costly or nothing can move.
+def least_curvature(nlp: NLP, x: Array, multipliers: Array, is_active: Array) -> tuple[float, Array] | None:
+    """Return the reduced Hessian's least eigenvalue and its direction, or None if that is too costly or none is free.
 
     `is_active` marks the variables at a bound, and then the active constraints. Like the first-order conditions, the
     eigenvalue is divided by the size of the objective's gradient, if that exceeds one.
@@ -31,12 +31,12 @@ def least_curvature(nlp: NLP, x: Array, multipliers: Array, is_active: Array) ->
     if not np.isfinite(hessian).all():
         return None
     (least,), vector = linalg.eigh(hessian, subset_by_index=[0, 0])
+    direction = np.zeros(nlp.n)
+    direction[free] = directions @ vector[:, 0]
     # The second term allows for rounding in a Hessian that is very large in other directions.
     size = max(np.abs(nlp.gradient(x)[free]).max(initial=1), 1e-4 * np.abs(hessian).max())
     if least < -CURVATURE_TOLERANCE * size:
         # An atom may give no Hessian, so a failure must also show in the gradients.
-        direction = np.zeros(nlp.n)
-        direction[free] = directions @ vector[:, 0]
         ahead, behind = (nlp.gradient(x + step * direction, multipliers) for step in (STEP, -STEP))
         least = np.fmax(least, direction @ (ahead - behind) / (2 * STEP))
-    return float(least / size)
+    return float(least / size), direction / direction[np.argmax(np.abs(direction))]

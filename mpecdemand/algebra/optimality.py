@@ -43,8 +43,15 @@ def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float,
         solver_seconds=max(solving - derivatives, 0),
         library=iterate.library,
     )
-    if evidence.is_stationary and hessian_nonzeros:
-        evidence = replace(evidence, curvature=least_curvature(nlp, x, multipliers, _is_active(state)))
+    descent = {}
+    if (
+        evidence.is_stationary
+        and hessian_nonzeros
+        and (least := least_curvature(nlp, x, multipliers, _is_active(state)))
+    ):
+        evidence = replace(evidence, curvature=least[0])
+        if not evidence.converged:
+            descent = {name: (least[1] * nlp.scale)[at] for name, at in nlp.variable_slices.items()}
     labels = {name: block.labels for name, block in program.variable_blocks.items()}
     labels |= {name: index for name, (_, index) in program.definitions.items()}
     variables, constraints = np.split(_in_program_units(nlp, state), [nlp.n])
@@ -60,6 +67,7 @@ def conclude(nlp: NLP, iterate: Iterate, hessian_nonzeros: int, building: float,
         {name: block.labels for name, block in program.constraint_blocks.items()},
         {name: variables[at] for name, at in nlp.variable_slices.items()},
         {name: constraints[at] for name, at in nlp.constraint_slices.items()},
+        descent,
     )
 
 

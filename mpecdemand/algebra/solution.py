@@ -70,6 +70,8 @@ class Solution:
     constraint_labels: Mapping[str, pd.Index] = field(default_factory=dict)
     variable_states: Mapping[str, Array] = field(default_factory=dict)
     constraint_states: Mapping[str, Array] = field(default_factory=dict)
+    # At a saddle or a maximum: a direction for each block of variables, along which the objective curves down.
+    _descent: Mapping[str, Array] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Array:
         _require(name, self.arrays, "")

@@ -85,3 +85,12 @@ def test_a_large_program_says_that_it_was_not_checked():
     program = md.Program("Large")
     program.minimize(ca.sumsqr(program.variables("x", curvature.MOST_VARIABLES + 1)))
     assert md.Ipopt().solve(program).evidence.curvature is None
+
+
+def test_fit_goes_on_from_a_saddle_with_the_same_solver():
+    program = md.Program("Cosines")
+    program.minimize(ca.sum1(ca.cos(program.variables("x", 2, scale=[1, 2]))))
+    solution = md.Search(md.Ipopt()).solve(program)
+    assert solution.converged
+    assert solution.objective == pytest.approx(-2)
+    assert not program.variable_blocks["x"].start.any()

@@ -50,12 +50,10 @@ def test_a_start_that_the_user_chose_is_not_second_guessed():
     assert len(result.optima) == 1
 
 
-def test_the_saddle_that_was_left_behind_is_listed():
+def test_the_optimum_that_was_left_behind_is_listed():
     result = md.fit(one_distribution(-1.0), jobs=1)
-    assert_allclose(result.optima["pi[x:income]"], [0, -1], atol=0.1)
-    # A pi of zero is stationary here, and is no minimum.
-    assert result.optima.converged.tolist() == [False, True]
-    assert "1 of 2 starts did not converge to a minimum" in result.notes[0]
+    assert_allclose(result.optima["pi[x:income]"], [0.7, -1], atol=0.1)
+    assert "The starts disagree" in result.notes[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -30,7 +30,7 @@ SAVED = {
         "hessian_nonzeros building_seconds derivative_seconds solver_seconds library curvature is_accelerator"
     ),
     "mpecdemand.algebra.solution.Solution": (
-        "evidence arrays labels multiplier_arrays history constraint_labels variable_states constraint_states"
+        "evidence arrays labels multiplier_arrays history constraint_labels variable_states constraint_states _descent"
     ),
     # The model and its data
     "mpecdemand.model.model.Model": (
