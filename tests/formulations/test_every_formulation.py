@@ -47,7 +47,7 @@ SALES = Data(
 # Its inequalities need some 25 markets, and each market is inverted several times. Many samples this small
 # have several local minima, and the routes then need not agree.
 NARROW = Data(
-    cache(lambda: sales(26, 2, xi=0.3, nodes=2, seed=2)), SALES.large, SALES.truth, SALES.tolerance, {"sigma[x]": 1.0}
+    cache(lambda: sales(26, 2, xi=0.3, nodes=2, seed=2)), SALES.large, SALES.truth, SALES.tolerance
 )
 CONSUMERS = Data(
     cache(lambda: consumers(3, count=5, each=3, sampled=300)),
