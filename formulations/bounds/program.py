@@ -23,8 +23,8 @@ MEANINGS = {
     "r": "the point between each cube's two moments that is nearest to zero",
     "G_delta": "the mean of delta in each cube, at a rho of zero if there are nests",
     "GS": "the mean of delta's derivative in rho, in each cube",
-    "GX": "the mean of the characteristics X in each cube",
-    "GD": "the mean of the fixed effects' dummies in each cube",
+    "GX": "the mean in each cube of the characteristics X, and of any fixed effects' dummies",
+    "coefficients": "the linear coefficients, and then the fixed effects",
     "C": "sums the rows that lie in the same cubes",
     "G": "turns those sums into the mean in each cube",
 }
@@ -71,10 +71,11 @@ def mean_shocks(program: Program, moments: Moments, start: Point, *, share_equat
         of_cells, of_rows = moments.factors
         delta = _delta(program, moments, theta, start, share_equations)
         xi = program.times("G", of_cells, program.times("C", of_rows, delta))
-    if beta.numel():
-        xi -= program.times("GX", moments.regressors[:, : beta.numel()], beta)
     if model.effects:
-        xi -= program.times("GD", moments.regressors[:, beta.numel() :], gamma)
+        # One product, since each further one would add to the blocks of the Hessian that CasADi works out.
+        xi -= program.times("GX", moments.regressors, program.define("coefficients", ca.vertcat(beta, gamma)))
+    elif beta.numel():
+        xi -= program.times("GX", moments.regressors, beta)
     return program.define("xi_bar", xi)
 
 

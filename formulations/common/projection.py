@@ -101,7 +101,8 @@ def project(
     """Return each wanted end: the farthest that is reached from any of the `starts`.
 
     The set need not be convex. A point of it that lies beyond an end shows that end to be local, and the search
-    resumes there. Such points come from the other ends, and from those known to be `inside`.
+    resumes there, unless that point is at the limit of the search. Such points come from the other ends, and from
+    those known to be `inside`.
     """
     ends: dict[tuple[str, Side], End] = {}
     tasks, points = [(key, start) for key in wanted for start in starts], list(inside)
@@ -119,7 +120,9 @@ def project(
             # A failed end is NaN, and so is sought again too.
             if values[best] <= side * end.value + OVERTAKEN * region.space.scale(name):
                 continue
-            if ((name, side), best) not in tried:
+            if "theta" in _at_limit(region, region.boxes[-1], points[best]):
+                ends[name, side] = End(region.space.bounds(name)[side.index], Found.SEARCH_LIMIT, side * values[best])
+            elif ((name, side), best) not in tried:
                 tried.add(((name, side), best))
                 tasks.append(((name, side), points[best]))
             elif end.found is not Found.FAILED:

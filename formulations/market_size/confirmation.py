@@ -84,10 +84,12 @@ class Candidate:
 def confirm_least(search: Search, inequalities: Inequalities, x: Array) -> Solution:
     """Minimise the largest ratio from the search's best point."""
     least = max(inequalities.largest(x), 0)
-    rows, multipliers = _near_binding(inequalities, x, least), _multipliers(inequalities, least, x, None)[0]
+    rows, (multipliers, residual) = _near_binding(inequalities, x, least), _multipliers(inequalities, least, x, None)
     program = least_violation(inequalities, x, rows, REACH).start_at(
         {}, multipliers={"inequalities": multipliers[rows]}
     )
+    if residual < EXACT:
+        program.minimize(program.objective, scale=1 / SMALL_WEIGHT)
     if (solution := search.solve(program)).converged and abs(solution.objective - least) <= 10 * SLACK:
         return solution
     return search.solve(least_violation(inequalities, x, reach=10 * REACH))

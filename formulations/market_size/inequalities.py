@@ -15,7 +15,8 @@ from mpecdemand.formulations.market_size.directions import Moments
 from mpecdemand.formulations.market_size.outside import Curve
 from mpecdemand.runtime.arrays import Array
 
-MOST_CACHED_BYTES = 300_000_000
+# Inversions and tangents are kept, since the searches for different ends start at the same points.
+MOST_CACHED_BYTES, MOST_TANGENT_BYTES = 300_000_000, 10_000_000
 # Keeps the ratio defined, and near zero, for a moment that fits exactly.
 TINY_SQUARES = 1e-16
 # SciPy multiplies a sparse matrix by this many vectors faster singly than together.
@@ -46,6 +47,7 @@ class Inequalities:
         self.X = np.hstack([self.model.linear.values, self.model.effects.dummies.toarray()])
         self.inversions = 0
         self._supports: dict[bytes, Support] = {}
+        self._tangents: dict[tuple[bytes, float, bool], tuple[Array, Array]] = {}
         coordinates = self.coordinates
         self.design = self.X[:, coordinates.free[: coordinates.linear]] * coordinates.scale[: coordinates.linear]
         self.W = moments.V @ self.design
@@ -98,6 +100,14 @@ class Inequalities:
 
         That function is concave in beta, so at one theta every point that the tangent accepts is in the set.
         """
+        key = x.tobytes(), level, with_theta
+        if key not in self._tangents:
+            self._tangents[key] = self._tangent(x, level, with_theta)
+            if len(self._tangents) > MOST_TANGENT_BYTES // max(self._tangents[key][1].nbytes, 1) + 1:
+                del self._tangents[next(iter(self._tangents))]
+        return self._tangents[key]
+
+    def _tangent(self, x: Array, level: float, with_theta: bool) -> tuple[Array, Array]:
         m, G, coordinates = self.cells(x), self.moments.G, self.coordinates
         root = np.sqrt(G @ m**2 + TINY_SQUARES)
         jacobian = np.zeros((len(root), len(coordinates)), order="F")

@@ -17,7 +17,9 @@ PIVOTS_PER_VARIABLE = 12
 FAILURE = "A linear program failed, so the sets are unknown"
 
 
-def maximise_linear(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: float = 0.0) -> Array | None:
+def maximise_linear(
+    c: Array, A: Array, b: Array, lower: Array, upper: Array, near: Array | float = 0.0
+) -> Array | None:
     """Return an optimal d, or None if there is no feasible one. The box is finite and holds zero.
 
     Of several optima it is the shortest, or any whose entries are all smaller than `near`.
@@ -30,14 +32,14 @@ def maximise_linear(c: Array, A: Array, b: Array, lower: Array, upper: Array, ne
     if not moving.any():
         return d if b.min() >= -FEASIBLE else None
     program = c[moving] / (np.abs(c[moving]).max() or 1), A[:, moving], b, lower[moving], upper[moving]
-    vertex, tight = by_pivoting(*program, near)
+    vertex, tight = by_pivoting(*program, np.broadcast_to(near, len(c))[moving])
     if vertex is None and (vertex := by_highs(*program, tight)) is None:
         return None
     d[moving] = vertex
     return d
 
 
-def by_pivoting(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: float) -> tuple[Array | None, Array]:
+def by_pivoting(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: Array) -> tuple[Array | None, Array]:
     """Return an optimal vertex, if the dual simplex method finds one, and the rows of A that it visited."""
     n = len(c)
     rows, room = np.vstack([np.eye(n), -np.eye(n), A]), np.concatenate([upper, -lower, b])
@@ -54,7 +56,7 @@ def by_pivoting(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: 
         d = inverse @ room[basis]
         excess = rows @ d - room
         if excess.max() <= FEASIBLE:
-            least = -FEASIBLE if np.abs(d).max() < near else 10 * STEP_COST
+            least = -FEASIBLE if np.all(np.abs(d) < near) else 10 * STEP_COST
             proven = np.min(c @ inverse * lengths[basis]) > least and excess[basis].min() >= -FEASIBLE
             return d if proven else None, visited[2 * n :]
         entering = np.argmax((excess - FEASIBLE) / lengths)

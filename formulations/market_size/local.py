@@ -179,7 +179,8 @@ class LocalSearch:
     def _solve(self, gradient: Array, jacobian: Array, room: Array, lower: Array, upper: Array) -> Array | None:
         self.programs += 1
         # A needless move costs inversions in theta, and nothing in beta.
-        near = 0.0 if self._moves_theta((lower[: len(self.coordinates)], upper[: len(self.coordinates)])) else NEAR
+        near = np.full(len(gradient), NEAR)
+        near[np.flatnonzero(self.coordinates.is_theta)] = 1e-12
         return maximise_linear(gradient, jacobian, room, lower, upper, near)
 
     def _near(self, x: Array, box: Box, radius: float, reach: float = np.inf) -> Box:

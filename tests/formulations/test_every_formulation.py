@@ -46,9 +46,7 @@ SALES = Data(
 )
 # Its inequalities need some 25 markets, and each market is inverted several times. Many samples this small
 # have several local minima, and the routes then need not agree.
-NARROW = Data(
-    cache(lambda: sales(26, 2, xi=0.3, nodes=2, seed=2)), SALES.large, SALES.truth, SALES.tolerance
-)
+NARROW = Data(cache(lambda: sales(26, 2, xi=0.3, nodes=2, seed=2)), SALES.large, SALES.truth, SALES.tolerance)
 CONSUMERS = Data(
     cache(lambda: consumers(3, count=5, each=3, sampled=300)),
     cache(lambda: consumers(5, count=25, each=6, sampled=40_000, population=10**6, xi=0.03)),
