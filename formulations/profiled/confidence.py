@@ -92,6 +92,10 @@ class Inversion:
                 break
         if not solution.converged or (solved := profile.point_of(solution)) is None:
             return solution, False
+        if profile.elasticity and solved.value < test.point.value:
+            # The solver held the elasticity only through its tangent, so a lower value must survive holding it exactly.
+            exact = profile.given_theta(value, solved.x, solved.x[profile.is_theta])
+            solved = exact if exact is not None and exact.value < test.point.value else test.point
         allowed = AGREEMENT * np.sqrt(max(test.critical, INFINITESIMAL * self.resamples.moments.noise / AGREEMENT**2))
         gap = np.sqrt(test.point.value) - np.sqrt(max(solved.value, 0))
         # A value that both accept needs no agreement.

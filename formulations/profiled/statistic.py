@@ -23,6 +23,8 @@ TOLERANCE = 1e-5
 SHORTEST_STEP = 1e-6
 # In units of utility. A sigma's slope vanishes at zero, so no descent starts below this.
 SMALLEST_SIGMA = 0.05
+# In units of utility: how far a solve may move theta along the tangent to an elasticity.
+TANGENT_REACH = 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Profile:
         else:
             starts = np.vstack([x[self.is_theta], self.trials / self.scale[self.is_theta]])
             starts = np.where(self.kept_positive, np.maximum(starts, SMALLEST_SIGMA), starts)
-        points = [point for theta in starts if (point := self._given_theta(value, x, theta))]
+        points = [point for theta in starts if (point := self.given_theta(value, x, theta))]
         if not points:
             raise SolveError(
                 f"The shares cannot be inverted where {self.quantity} is {value:.6g}, so its confidence set is "
@@ -96,6 +98,8 @@ class Profile:
         program = under_null(held, self.sample.moments, with_slacks).restrict("theta", self.box.lower, self.box.upper)
         beta, effects = np.split(values[~self.is_theta], [len(model.beta)])
         if self.elasticity is not None:
+            near = ParameterSpace(model).box("theta", point.tangent.theta, TANGENT_REACH)
+            program.restrict("theta", near.lower, near.upper)
             slopes = self.gradient(point) / self.scale
             tested = value - self.value_of(point.x) + slopes @ values
             slopes = program.data("slopes", np.append(slopes[: len(beta)], slopes[self.is_theta]))
@@ -152,7 +156,7 @@ class Profile:
             length = np.abs(theta - point.x[self.is_theta]).max()
             if point.value - predicted <= TOLERANCE * point.value + negligible or length < SHORTEST_STEP:
                 return point
-            trial = self._given_theta(value, x, theta)
+            trial = self.given_theta(value, x, theta)
             gained = -np.inf if trial is None else (point.value - trial.value) / (point.value - predicted)
             radius = length / 3 if gained < 0.3 else max(radius, 2 * length)
             point = trial if trial is not None and gained > 0 else point
@@ -172,7 +176,7 @@ class Profile:
             # The tangent holds only nearby, so go no farther along it than the statistic falls.
             theta, trial = solved.x[self.is_theta], None
             while np.abs(theta - point.x[self.is_theta]).max(initial=0) > SHORTEST_STEP:
-                if (trial := self._given_theta(value, solved.x, theta)) is not None and trial.value < point.value:
+                if (trial := self.given_theta(value, solved.x, theta)) is not None and trial.value < point.value:
                     break
                 theta, trial = point.x[self.is_theta] + (theta - point.x[self.is_theta]) / 3, None
             if trial is None or point.value - trial.value <= TOLERANCE * point.value:
@@ -188,7 +192,7 @@ class Profile:
             )
         return solution
 
-    def _given_theta(self, value: float, x: Array, theta: Array) -> Point | None:
+    def given_theta(self, value: float, x: Array, theta: Array) -> Point | None:
         """Minimise over the linear coordinates alone."""
         x, is_theta = x.copy(), self.is_theta
         x[is_theta] = np.clip(theta, self.whole.lower[is_theta], self.whole.upper[is_theta])

@@ -118,3 +118,10 @@ def test_an_end_that_moves_with_the_limit_on_a_sigma_is_not_given_as_finite():
 def test_a_point_estimate_has_no_ends():
     with pytest.raises(md.InputError, match="no record of the ends"):
         md.fit(markets.model(markets.products())).ends()
+
+
+def test_a_lower_statistic_on_an_elasticitys_tangent_alone_does_not_fail_its_end():
+    table = markets.products(3, markets=40, most=4, sigma=0.6, consumers=5000)
+    model = markets.model(table, random="0 + x + prices", correlated=True, integration=md.Quadrature(3))
+    formulation = md.ProfiledBounds(parameters="mean_own_elasticity", draws=20, r_max=2, continuous="x + z0")
+    assert md.fit(model, formulation, jobs=1).ends().found.tolist() == ["attained", "attained"]
