@@ -15,11 +15,7 @@ from mpecdemand.formulations.bounds.program import FORMS, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
 from mpecdemand.formulations.bounds.result import BoundsResult
 from mpecdemand.formulations.bounds.specification import specification_test
-from mpecdemand.formulations.common.base import (
-    Formulation,
-    check_solution,
-    require_model,
-)
+from mpecdemand.formulations.common.base import Formulation, check_solution, require_model
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.shifts import IOTA_LOWER, IOTA_UPPER, check_shifts, delta_bounds, exact_shifts
 from mpecdemand.formulations.common.starts import best_solution
@@ -41,7 +37,8 @@ class Bounds(Formulation):
     """Bound each mean utility from both sides, and minimise the violations of the moment inequalities that follow.
 
     Use it when many products sell nothing and some sell well: those, as the instruments predict them, identify a point.
-    It needs whole sales and the market size.
+    It needs whole sales and the market size. `fit` returns a `Result` with bootstrap standard errors and a
+    `specification_test`. Where the criterion is flat in a parameter, its estimate is NaN and `ranges()` has its ends.
 
     Args:
         continuous: The instruments that are cut into cubes: a formula, or "" for none. By default, the model's

@@ -202,5 +202,5 @@ def least_squares(design: Any, target: Array) -> Array:
     ridge = np.where(gram.diagonal() > 0, 1e-11 * gram.diagonal(), 1)
     factor = splu(sparse.csc_array(gram + sparse.diags_array(ridge)), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
     coefficients = factor.solve(design.T @ target)
-    # A second pass takes back what the ridge shrank.
+    # A second pass removes the bias of the ridge penalty.
     return np.asarray(coefficients + factor.solve(design.T @ (target - design @ coefficients)))

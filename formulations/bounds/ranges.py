@@ -87,11 +87,8 @@ class Minimisers:
         """Return every parameter's ends: those found, if it is wanted and they are apart, or else the estimate."""
         parameters, ends = self.moments.model.parameters, dict[tuple[str, Side], End]()
         for k, (name, value) in enumerate(zip(parameters.names, self.point.parameters, strict=True)):
-            is_range = (
-                wanted[k]
-                and (name, Side.LOWER) in found
-                and is_wide(intervals_of(found, [name]), parameters.scale[k])[0]
-            )
+            was_sought = wanted[k] and (name, Side.LOWER) in found
+            is_range = was_sought and is_wide(intervals_of(found, [name]), parameters.scale[k])[0]
             point = End(value, Found.ATTAINED if parameters.free[k] else Found.AT_BOUND, value)
             ends |= {(name, side): found[name, side] if is_range else point for side in Side}
         return ends
@@ -112,14 +109,13 @@ class Minimisers:
             region = self.region(rows)
             if rows is not None:
                 boxes = {block: region.space.box(block, vertex.blocks[block], 1.0) for block in ("beta", "theta")}
-                region = replace(region, boxes=[boxes | self._gamma_box(vertex)])
+                if len(vertex.gamma):
+                    boxes["gamma"] = Box.around(vertex.gamma, 1.0)
+                region = replace(region, boxes=[boxes])
             solved = find_end(search, region, name, side, vertex.blocks)
             if abs(solved.reached - end.value) < POINT * region.space.scale(name):
                 return replace(end, solution=solved.solution)
         return solved
-
-    def _gamma_box(self, vertex: Point) -> dict[str, Box]:
-        return {"gamma": Box.around(vertex.gamma, 1.0)} if len(vertex.gamma) else {}
 
     @cached_property
     def _shocks(self) -> Array:
@@ -181,10 +177,8 @@ class Minimisers:
             elif answer.x is not None:
                 moved = centre + answer.x[: len(names)] * scale
                 beta, theta = np.split(moved, [len(self.point.beta)])
-                end, vertex = (
-                    end_at(space, names[k], side, moved[k], None),
-                    Point(beta, theta, self.point.gamma + answer.x[len(names) :]),
-                )
+                end = end_at(space, names[k], side, moved[k], None)
+                vertex = Point(beta, theta, self.point.gamma + answer.x[len(names) :])
             vertices[names[k], side] = end, vertex
         return vertices
 

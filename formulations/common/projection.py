@@ -18,7 +18,7 @@ Values = Mapping[str, Array]
 # An interior-point method stops just short of a bound. In units of the parameter's scale, this near counts as at it.
 AT_BOUND = 1e-5
 # An end is sought again if another point of the set lies this far beyond it.
-OVERTAKEN = 1e-4
+BEYOND_END = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Region:
 
     Attributes:
         declare: Returns a program whose constraints describe the set. Its objective, if any, stays as a penalty.
-        boxes: Limits on some blocks, from the narrowest to the widest. They keep a solve from running off along a
-            direction that costs nothing. A wider one is used only if the one before holds the end back.
+        boxes: Limits on some blocks, from the narrowest to the widest. They keep a solve from diverging along a
+            direction that costs nothing. A wider one is used only if the one before binds.
         weight: What one unit of the parameter's scale counts in the objective.
         contains: Says whether a solution is in the set, where a penalty stands in for a constraint.
     """
@@ -118,7 +118,7 @@ def project(
             values = [side * region.value(name, point) for point in points]
             best = int(np.argmax(values))
             # A failed end is NaN, and so is sought again too.
-            if values[best] <= side * end.value + OVERTAKEN * region.space.scale(name):
+            if values[best] <= side * end.value + BEYOND_END * region.space.scale(name):
                 continue
             if "theta" in _at_limit(region, region.boxes[-1], points[best]):
                 ends[name, side] = End(region.space.bounds(name)[side.index], Found.SEARCH_LIMIT, side * values[best])

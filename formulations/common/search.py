@@ -79,7 +79,7 @@ class Search:
     accelerate: bool = True
 
     def solve(self, program: Program) -> Solution:
-        """Solve one program from its own start. If that ends at a saddle, solve again from a little way downhill."""
+        """Solve one program from its own start. If that ends at a saddle, solve again from a lower point near it."""
         solution = self.solver.solve(program)
         for _ in range(MOST_SADDLES):
             if not solution._descent:

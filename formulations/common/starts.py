@@ -88,14 +88,12 @@ def start_past_zero_sigma(
 ) -> list[Array]:
     """Return a better start if a sigma of zero is no minimum, as can happen when a second step starts there."""
     space = ParameterSpace(model)
-    if (
-        not solution.evidence.is_stationary
-        or not (stuck := space.zero_sigmas(solution["theta"]) & space.own_sigmas).any()
-    ):
+    at_zero = space.zero_sigmas(solution["theta"]) & space.own_sigmas
+    if not (solution.evidence.is_stationary and at_zero.any()):
         return []
     here = evaluate(solution["theta"], solution["delta"])
-    for p in np.flatnonzero(stuck):
-        moved = np.where(np.arange(len(stuck)) == p, 10 * ZERO * _positive_scale(model), here.theta)
+    for p in np.flatnonzero(at_zero):
+        moved = np.where(np.arange(len(at_zero)) == p, 10 * ZERO * _positive_scale(model), here.theta)
         if (trial := evaluate(_within_bounds(model, moved), here.delta)).objective < (1 - 1e-9) * here.objective:
             if search.accelerate:
                 with accelerator(GAUSS_NEWTON):
@@ -146,10 +144,9 @@ def _screened(model: Model, shares: Shares, solution: Solution, starts: list[Arr
 
 
 def _collapsed_sigmas(model: Model, theta: Array) -> Array:
+    space = ParameterSpace(model)
     is_stationary_at_zero = model.draws.symmetric or model.draws.counts.max() >= MANY_DRAWS
-    return ParameterSpace(model).own_sigmas & ParameterSpace(model).zero_sigmas(
-        theta, SMALL if is_stationary_at_zero else ZERO
-    )
+    return space.own_sigmas & space.zero_sigmas(theta, SMALL if is_stationary_at_zero else ZERO)
 
 
 def _other_signs(model: Model, theta: Array, flippable: Array) -> list[Array]:

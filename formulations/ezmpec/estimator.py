@@ -9,12 +9,7 @@ import numpy as np
 from mpecdemand.errors import listing, require_choice, require_probability
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.bands import share_bands
-from mpecdemand.formulations.common.base import (
-    Formulation,
-    check_solution,
-    require_enough_moments,
-    require_model,
-)
+from mpecdemand.formulations.common.base import Formulation, check_solution, require_enough_moments, require_model
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.common.zeros import laplace_shares
@@ -34,7 +29,8 @@ class EZMPEC(Formulation):
     """Minimise the GMM objective, holding each choice probability in a confidence band around its observed share.
 
     Use it when sales are counts from a known number of consumers, and some are zero. The minimiser is usually a set:
-    the estimate is its likeliest point, and `ranges()` gives its extent.
+    `fit` returns a `Result` whose estimate is its likeliest point, and whose `ranges()` gives its extent. There are no
+    standard errors: `conf_int()` inverts a test instead.
 
     Args:
         bounds: "binomial" for exact bands, which need counts, or "hoeffding" for wider ones.

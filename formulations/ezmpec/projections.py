@@ -110,19 +110,21 @@ class Projections(Formulation):
         The shocks' variance grows with the distance from the estimate, so remote values can be accepted beyond a
         stretch of rejected ones, where a search from the estimate would stop.
         """
-        space, endogenous = (
-            ParameterSpace(model),
-            np.array(model.beta.names)[model.endogenous & model.beta.free].tolist(),
-        )
-        probes = [(name, side) for name in endogenous for side in Side if (name, side) not in known]
-        answers = search.map(partial(self._remote_end, model, search.single()), probes, "Remote values")
-        ends = {key: end for key, end in zip(probes, answers, strict=True) if end is not None}
+        space = ParameterSpace(model)
+        endogenous = np.array(model.beta.names)[model.endogenous & model.beta.free].tolist()
+        tested = [(name, side) for name in endogenous for side in Side if (name, side) not in known]
+        answers = search.map(partial(self._remote_end, model, search.single()), tested, "Remote values")
+        ends = {key: end for key, end in zip(tested, answers, strict=True) if end is not None}
         every = {**known, **ends}
         infinite = [
             [(name, side) in every and np.isinf(every[name, side].value) for side in Side] for name in endogenous
         ]
-        # Out there the shocks swamp any change in theta, and if both sides are open any change in beta too.
-        names = model.parameters.names if any(map(all, infinite)) else model.theta.names if np.any(infinite) else ()
+        # At a remote value the shocks are so large that no theta is rejected. If both ends are infinite, nor is a beta.
+        names: Sequence[str] = ()
+        if any(map(all, infinite)):
+            names = model.parameters.names
+        elif np.any(infinite):
+            names = model.theta.names
         limits = {
             (name, side): End(space.bounds(name)[side.index], Found.SEARCH_LIMIT) for name in names for side in Side
         }
@@ -142,13 +144,9 @@ class Projections(Formulation):
 
 
 def _limit_notes(ends: Ends) -> list[str]:
-    if not (
-        infinite := [
-            f"{name} ({side.word})"
-            for (name, side), end in ends.items()
-            if np.isinf(end.value) and end.found is Found.SEARCH_LIMIT
-        ]
-    ):
+    limited = [key for key, end in ends.items() if np.isinf(end.value) and end.found is Found.SEARCH_LIMIT]
+    infinite = [f"{name} ({side.word})" for name, side in limited]
+    if not infinite:
         return []
     return [
         "The test accepts remote values, or the search was still moving where it stopped, so these ends are given as "

@@ -65,28 +65,24 @@ class Minimisers:
     def ends(self, search: Search) -> Ends:
         """Return the ends of beta and theta."""
         model, ends = self.model, unbounded_ends(self.model, self.bands)
-        wanted = [
-            (name, side) for name in np.array(model.parameters.names)[model.parameters.free].tolist() for side in Side
-        ]
-        wanted = [key for key in wanted if key not in ends]
+        free = np.array(model.parameters.names)[model.parameters.free].tolist()
+        wanted = [(name, side) for name in free for side in Side if (name, side) not in ends]
         found = dict(zip(wanted, search.map(partial(self._nearby, search.single()), wanted, "Ranges"), strict=True))
-        # Far values of beta usually carry theta far too, and so spare its own trials.
+        # Beta comes first. Theta is usually far from its estimate at beta's ends, and then needs no trials of its own.
         for block in model.beta.names, model.theta.names:
-            tasks = [
-                (key, found[key].solution or self.point)
-                for key in wanted
-                if key[0] in block
-                and found[key].found is Found.SEARCH_LIMIT
-                and not self._is_far(key, self._widest(key, found).reached)
-            ]
+            tasks = []
+            for key, end in found.items():
+                is_unsettled = key[0] in block and end.found is Found.SEARCH_LIMIT
+                if is_unsettled and not self._is_far(key, self._widest(key, found).reached):
+                    tasks.append((key, end.solution or self.point))
             farther = search.map(partial(self._by_trial_values, search.single()), tasks, "Far ends")
             found |= {key: end for (key, _), end in zip(tasks, farther, strict=True)}
         ends |= {key: self._widest(key, found) for key in wanted}
-        fixed = {
-            name: End(value, Found.AT_BOUND, value)
-            for name, value in zip(model.parameters.names, model.parameters.start, strict=True)
-        }
-        return self._mirrored({(name, side): ends.get((name, side), fixed[name]) for name in fixed for side in Side})
+        in_order = {}
+        for name, value in zip(model.parameters.names, model.parameters.start, strict=True):
+            fixed = End(value, Found.AT_BOUND, value)
+            in_order |= {(name, side): ends.get((name, side), fixed) for side in Side}
+        return self._mirrored(in_order)
 
     @cached_property
     def region(self) -> Region:
@@ -154,7 +150,7 @@ class Minimisers:
         return bool(key[1] * (self._last(key) - value) <= 1e-6 * self.region.space.scale(key[0]))
 
     def _is_minimiser(self, other: Solution) -> bool:
-        """The objective is in units of the variance of xi, which grows by far when zero rows absorb a parameter."""
+        """The objective is in units of the variance of xi, which is large when unsold rows offset a parameter."""
         least, value = (solution["g"] @ solution["g"] for solution in (self.point, other))
         variance = np.mean(self.model.xi(other["delta"], other["beta"]) ** 2)
         return bool(value <= least + 1e-5 * max(least, variance, self.spread**2))

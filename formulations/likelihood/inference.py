@@ -58,13 +58,13 @@ class Linearised:
         self.S = self._columns(np.pad(self.slopes, [(0, 0), (k, 0)]))
         self.B = self._columns(np.pad(-change, [(0, 0), (k, 0)])) * (at.shares is not None)
         self.G = self._columns(basis.T @ np.hstack([-model.linear.values, self.slopes]))
-        self.R, self.pull = self.G.T, np.zeros_like(basis)
+        self.R, self.delta_by_moments = self.G.T, np.zeros_like(basis)
         if reach is Reach.BETA:
             self.R = self.G.T * (np.flatnonzero(self.regular) < k)[:, None]
         elif reach is Reach.DELTA:
             spread = self.noise.solve(basis)
             W = np.linalg.inv(np.eye(basis.shape[1]) + basis.T @ spread)
-            self.R, self.pull = self.G.T @ W, spread @ W
+            self.R, self.delta_by_moments = self.G.T @ W, spread @ W
         self.xi, self.efficient = model.xi(at.delta, at.beta), efficient
         self.F = self.A + self.R @ self.G
         self.inverse, self.flat = _inverse(self.F)
@@ -96,7 +96,7 @@ class Linearised:
         to_e = to_g @ self.Z.T - to_u @ self.B.T
         with_e = self.noise.solve(to_e.T)
         joint = to_u @ A @ to_u.T + to_g @ omega @ to_g.T + to_e @ with_e
-        of_delta = np.hstack([self.S - self.pull @ self.G, -self.pull])
+        of_delta = np.hstack([self.S - self.delta_by_moments @ self.G, -self.delta_by_moments])
         by_row = self.noise.inverse_diagonal() + np.vecdot(of_delta, 2 * with_e + of_delta @ joint)
         block = (joint + joint.T)[:size, :size] / 2 * self.scale * self.scale[:, None]
         block[self.flat] = block[:, self.flat] = np.nan

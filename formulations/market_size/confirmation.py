@@ -85,9 +85,8 @@ def confirm_least(search: Search, inequalities: Inequalities, x: Array) -> Solut
     """Minimise the largest ratio from the search's best point."""
     least = max(inequalities.largest(x), 0)
     rows, (multipliers, residual) = _near_binding(inequalities, x, least), _multipliers(inequalities, least, x, None)
-    program = least_violation(inequalities, x, rows, REACH).start_at(
-        {}, multipliers={"inequalities": multipliers[rows]}
-    )
+    program = least_violation(inequalities, x, rows, REACH)
+    program.start_at({}, multipliers={"inequalities": multipliers[rows]})
     if residual < EXACT:
         program.minimize(program.objective, scale=1 / SMALL_WEIGHT)
     if (solution := search.solve(program)).converged and abs(solution.objective - least) <= 10 * SLACK:
@@ -105,15 +104,18 @@ def confirm_ends(search: Search, candidates: list[Candidate]) -> Mapping[Candida
     with suppress(InputError):
         ends = _together(search, exact) if len(exact) > 1 else {}
     for one in sorted(candidates, key=at_bound.__contains__):
-        # Any confirmed point of the set that is at the parameter's bound confirms that end too.
-        inside = (
-            one.end(other.x, end.solution)
-            for other, end in ends.items()
-            if end.found is not Found.FAILED and other.level <= one.level
-        )
-        known = next((end for end in inside if end.found is Found.AT_BOUND), None) if one in at_bound else ends.get(one)
+        known = _known_at_bound(one, ends) if one in at_bound else ends.get(one)
         ends[one] = known or _alone(search, one)
     return ends
+
+
+def _known_at_bound(one: Candidate, ends: Mapping[Candidate, End]) -> End | None:
+    """Any confirmed point of the set that is at the parameter's bound confirms that end too."""
+    for other, confirmed in ends.items():
+        is_inside = confirmed.found is not Found.FAILED and other.level <= one.level
+        if is_inside and (end := one.end(other.x, confirmed.solution)).found is Found.AT_BOUND:
+            return end
+    return None
 
 
 def _together(search: Search, candidates: list[Candidate]) -> dict[Candidate, End]:
@@ -126,20 +128,23 @@ def _together(search: Search, candidates: list[Candidate]) -> dict[Candidate, En
     multipliers = SMALL_WEIGHT * np.concatenate([one.multipliers[0][one.rows] for one in candidates])
     solution = search.solve(program.start_at({}, multipliers={"inequalities": multipliers}))
     copies = {block: np.split(solution[block], len(candidates)) for block in BLOCKS}
-    return {
-        one: one.end(one.x, solution)
-        for k, one in enumerate(candidates)
-        if solution.converged and abs(one.gain(one.end(coordinates.of({b: copies[b][k] for b in BLOCKS})).value)) <= 1
-    }
+    ends = {}
+    for k, one in enumerate(candidates):
+        x = coordinates.of({block: copies[block][k] for block in BLOCKS})
+        if solution.converged and abs(one.gain(one.end(x).value)) <= 1:
+            ends[one] = one.end(one.x, solution)
+    return ends
 
 
 def _alone(search: Search, one: Candidate) -> End:
     start, whole = one.inequalities.coordinates.blocks(one.x), accepted_region(one.inequalities, one.level, one.x)
     near = replace(whole, declare=partial(one.program, one.rows), boxes=[one.boxes])
-    if abs(one.gain((end := find_end(search, near, one.name, one.side, start)).reached)) <= 1:
+    end = find_end(search, near, one.name, one.side, start)
+    if abs(one.gain(end.reached)) <= 1:
         return one.end(one.x, end.solution)
     for region in replace(whole, declare=partial(one.program, None)), whole:
-        if (gain := one.gain((end := find_end(search, region, one.name, one.side, start)).reached)) >= -1:
+        end = find_end(search, region, one.name, one.side, start)
+        if (gain := one.gain(end.reached)) >= -1:
             return end if gain > 1 else one.end(one.x, end.solution)
     return replace(one.end(one.x, end.solution), found=Found.FAILED)
 

@@ -112,9 +112,8 @@ class UnknownMarketSize(Formulation):
         inequalities, coordinates = sets.inequalities, sets.inequalities.coordinates
         x = regression(inequalities, coordinates.start[coordinates.linear :])
         level, name = inequalities.ratio(sets.self_normalised), sets.names[0]
-        both = all_ends(
-            inequalities, [(level, np.argsort(inequalities.ratios(x))[-len(x) :], name, side) for side in Side], 1.0
-        )
+        largest = np.argsort(inequalities.ratios(x))[-len(x) :]
+        both = all_ends(inequalities, [(level, largest, name, side) for side in Side], 1.0)
         one = accepted_region(inequalities, level, x).program(name, Side.UPPER, coordinates.blocks(x))
         return [least_violation(inequalities, x), both, one]
 
@@ -123,7 +122,7 @@ class UnknownMarketSize(Formulation):
         if search.accelerate:
             with accelerator("Global search by linear programs"):
                 sets = searched_sets(self, model, search)
-                best = sets.minima.polished()
+                best = sets.minima.refined()
             least = confirm_least(search, sets.inequalities, best)
         else:
             sets = searched_sets(self, model, search)
@@ -131,6 +130,7 @@ class UnknownMarketSize(Formulation):
         ranges, confidence = sets.ends()
         intervals = intervals_of(confidence, sets.names)
         check = check_integration(sets, intervals)
+        failed = *unconfirmed(ranges, "estimated set"), *unconfirmed(confidence, "confidence set")
         return MarketSizeResult(
             method=repr(self),
             citation=self.citation,
@@ -138,9 +138,7 @@ class UnknownMarketSize(Formulation):
             objective=sets.least,
             solves=(least.evidence, *solves_of(ranges, confidence)),
             solution=least,
-            failures=failures(sets, least)
-            + unconfirmed(ranges, "estimated set")
-            + unconfirmed(confidence, "confidence set"),
+            failures=(*failures(sets, least), *failed),
             details=(*describe(sets), *check.details),
             notes=(*notes(sets), *check.notes, *model_notes(model)),
             level=self.level,

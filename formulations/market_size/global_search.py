@@ -19,7 +19,7 @@ ROUGH, FINE = 1e-2, 1e-5
 THETAS_PER_DIMENSION = 8
 # In units of utility: how far those values spread where the model sets no bound. Local searches go on beyond them.
 SCANNED = 4.0
-POLISHING_STEPS = 3
+REFINING_STEPS = 3
 # An endogenous coefficient is searched in bands, whose edges are this many standard errors from the best fit.
 EDGES = np.array([1, 2, 3, 4.5, 7, 11, 18, 32, 80, 400, np.inf])
 # An end is infinite if moving the limits of the search would gain this much.
@@ -28,7 +28,7 @@ NEARLY_REJECTED = 0.5
 MOST_RESTARTS = 50
 MOST_PERTURBATIONS = 4
 # An end is sought again if a point of the set lies this far beyond it.
-OVERTAKEN = 1e-4
+BEYOND_END = 1e-4
 PERTURBATION_SIZES = (1.0, 0.4)
 
 
@@ -43,12 +43,9 @@ class LocalMinima:
     """
 
     def __init__(self, inequalities: Inequalities, ceiling: float, starts: int, seed: int) -> None:
-        self.inequalities, self.coordinates, self.search = (
-            inequalities,
-            inequalities.coordinates,
-            LocalSearch(inequalities),
-        )
-        self.starts, self.seed, search = starts, seed, self.search
+        self.inequalities, self.coordinates = inequalities, inequalities.coordinates
+        self.starts, self.seed = starts, seed
+        self.search = search = LocalSearch(inequalities)
         guesses = [regression(inequalities, theta) for theta in self._thetas(starts, seed)]
         self.scan = [search.minimise_violation(x, search.at_theta(x), ROUGH) for x in guesses]
         self.scan += [search.minimise_violation(x, search.whole(), SLACK) for x in self._lowest(self.scan)]
@@ -57,14 +54,17 @@ class LocalMinima:
         self.bands = [
             self._bands(centre, k, sign * ray, max(ceiling, least + 1)) for k, ray in rays for sign in (-1, 1)
         ]
-        x, value = min(
-            (found for side in self.bands for found in side), key=lambda found: found[1], default=(centre, least)
-        )
+        x, value = min(chain(*self.bands), key=lambda found: found[1], default=(centre, least))
         if value < least:
             self.scan.append(search.minimise_violation(x, search.whole(), SLACK))
         self.best, self.least = min(self.scan, key=lambda found: found[1])
-        # A rejection says that no point passes, so it gets a second look.
-        for perturbation in self.perturbations(self.best) if self.least > ceiling - NEARLY_REJECTED else []:
+        # A rejection claims that no point is accepted, so search further before making it.
+        if self.least > ceiling - NEARLY_REJECTED:
+            self._restart_from_perturbations()
+
+    def _restart_from_perturbations(self) -> None:
+        search = self.search
+        for perturbation in self.perturbations(self.best):
             x = np.clip(self.best + perturbation, *search.whole())
             x, value = search.minimise_violation(x, search.at_theta(x), ROUGH, self.least)
             if value < self.least - ROUGH:
@@ -100,14 +100,14 @@ class LocalMinima:
     def starts_inside(self, level: float) -> list[Array]:
         """Return the minima that lie in the set. Of the bands, only the outermost on each side counts."""
         outermost = [[x for x, value in side if value <= level][-1:] for side in self.bands]
-        starts_inside = [x for x, value in self.scan if value <= level] + [x for side in outermost for x in side]
-        return list({x.tobytes(): x for x in starts_inside}.values())
+        inside = [x for x, value in self.scan if value <= level] + [x for side in outermost for x in side]
+        return list({x.tobytes(): x for x in inside}.values())
 
-    def polished(self) -> Array:
+    def refined(self) -> Array:
         """Return the best point after a few more steps, which near a vertex leave the solver nothing to do."""
         x = self.best
-        for _ in range(POLISHING_STEPS):
-            if (better := self.search.polish(x)) is x:
+        for _ in range(REFINING_STEPS):
+            if (better := self.search.refine(x)) is x:
                 break
             x = better
         return x
@@ -187,7 +187,7 @@ class SearchedSet:
         return not self.starts_inside
 
     def end(self, name: str, side: Side) -> End | Candidate:
-        """Return one end of a free parameter, after `find_ends`. A finite one awaits the solver."""
+        """Return one end of a free parameter, after `find_ends`. The solver has yet to confirm a finite one."""
         coordinates = self.minima.coordinates
         k = coordinates.position(name)
         assert k is not None
@@ -197,7 +197,7 @@ class SearchedSet:
         return Candidate(self.minima.inequalities, self.level, name, side, x)
 
     def find_ends(self, names: Iterable[str]) -> "SearchedSet":
-        """Find the ends of these parameters, and resume the search for any end that the search for another passed."""
+        """Find the ends of these parameters, and seek an end again if a point of the set turns up beyond it."""
         for name in names:
             if (k := self.minima.coordinates.position(name)) is not None:
                 self._projection(k)
@@ -205,8 +205,8 @@ class SearchedSet:
         for _ in range(MOST_RESTARTS):
             before = dict(self._intervals)
             for k, (low, high) in before.items():
-                low = 0.0 - self._end(k, -1) if min(x[k] for x in self.points) < low - OVERTAKEN else low
-                high = self._end(k, 1) if max(x[k] for x in self.points) > high + OVERTAKEN else high
+                low = 0.0 - self._end(k, -1) if min(x[k] for x in self.points) < low - BEYOND_END else low
+                high = self._end(k, 1) if max(x[k] for x in self.points) > high + BEYOND_END else high
                 self._intervals[k] = low, high
             if self._intervals == before:
                 return self
@@ -230,8 +230,9 @@ class SearchedSet:
             return EMPTY
         if k not in self._intervals:
             # The other coefficients' ends can lie on a piece that only the endogenous ones reveal.
-            for other in self.minima.coordinates.endogenous if k not in self.minima.coordinates.endogenous else []:
-                self._projection(int(other))
+            if k not in self.minima.coordinates.endogenous:
+                for other in self.minima.coordinates.endogenous:
+                    self._projection(int(other))
             self._intervals[k] = 0.0 - self._end(k, -1), self._end(k, 1)
         return self._intervals[k]
 
@@ -264,18 +265,15 @@ class SearchedSet:
             restarts = (
                 search.restart(gradient, x, perturbation, self.level) for perturbation in minima.perturbations(x)
             )
-            better = (
-                y
-                for y in chain(along_rays, restarts)
-                if y is not None and objective.value(y) > objective.value(x) + FINE
-            )
+            tried = (y for y in chain(along_rays, restarts) if y is not None)
+            better = (y for y in tried if objective.value(y) > objective.value(x) + FINE)
             if (further := next(better, None)) is None:
                 return x
             x = further
         raise SolveError("The set has more pieces than the search can visit, so the interval is unknown.")
 
     def _is_held_by_limit(self, objective: Objective, x: Array) -> bool:
-        """Whether a limit of the search holds the objective back. One on theta is always taken to."""
+        """Whether a limit of the search binds. A limit on theta is assumed to bind whenever x is at it."""
         search, coordinates = self.minima.search, self.minima.coordinates
         if not (stopped := coordinates.at_limit(x)).any():
             return False

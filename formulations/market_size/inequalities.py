@@ -121,14 +121,8 @@ class Inequalities:
     def by_market(self, x: Array) -> Array:
         """Return the (markets, moments) matrix of m."""
         cells = np.arange(len(self.W))
-        return (
-            (
-                self.moments.G
-                @ sparse.csr_array((self.cells(x), (cells, self.moments.market_of)), (len(cells), self.markets))
-            )
-            .toarray()
-            .T
-        )
+        m = sparse.csr_array((self.cells(x), (cells, self.moments.market_of)), (len(cells), self.markets))
+        return (self.moments.G @ m).toarray().T
 
     def _weighted_sums(self, m: Array, columns: Array) -> Array:
         G = self.moments.G

@@ -69,7 +69,7 @@ class LocalSearch:
             x, value = (y, new) if new < value else (x, value)
         raise SolveError("The search for the least violation did not end, so the sets are unknown.")
 
-    def polish(self, x: Array) -> Array:
+    def refine(self, x: Array) -> Array:
         """Take one more step from a point that nearly minimises the largest ratio, if that lowers it."""
         if (value := self.inequalities.largest(x)) <= 0:
             return x

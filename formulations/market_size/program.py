@@ -103,9 +103,8 @@ def _ratios(program: Program, inequalities: Inequalities, copies: Sequence[Array
         cells = np.flatnonzero(np.bincount(G.indices))
         Vs.append(moments.V[cells])
         Gs.append(G[:, cells])
-    labels = moments.labels[
-        np.concatenate([np.arange(len(moments.labels)) if rows is None else rows for rows in copies])
-    ]
+    every = np.arange(len(moments.labels))
+    labels = moments.labels[np.concatenate([every if rows is None else rows for rows in copies])]
 
     theta = program.parameters("theta", reduce(add, len(copies) * [model.theta]))
     beta = program.parameters("beta", reduce(add, len(copies) * [model.beta]))

@@ -62,9 +62,8 @@ class Sets:
             {(name, side): self._end(region, name, side) for name, side in product(self.names, Side)}
             for region in (self.identified, self.confidence)
         ]
-        confirmed = confirm_ends(
-            self.search, [one for ends in sets for one in ends.values() if isinstance(one, Candidate)]
-        )
+        candidates = [one for ends in sets for one in ends.values() if isinstance(one, Candidate)]
+        confirmed = confirm_ends(self.search, candidates)
         return [
             {key: confirmed[one] if isinstance(one, Candidate) else one for key, one in ends.items()} for ends in sets
         ]
@@ -129,7 +128,7 @@ class Sets:
 
     @cached_property
     def _multipliers(self) -> Array:
-        # Dealt in the order of the labels, so that shuffling the rows changes nothing.
+        # Assigned in the order of the labels, so that shuffling the rows changes nothing.
         rank = np.argsort(np.argsort([str(label) for label in self.inequalities.model.data.markets]))
         return critical.multipliers(self.options.bootstrap, len(rank), self.search.seed)[:, rank]
 

@@ -70,18 +70,11 @@ class SolvedSet:
         if self.is_empty:
             return self
         inequalities, coordinates = self.minimum.inequalities, self.minimum.inequalities.coordinates
-        free = [
-            name
-            for name in dict.fromkeys([*names, *inequalities.model.theta.names])
-            if coordinates.position(name) is not None
-        ]
-        region, inside = (
-            accepted_region(inequalities, self.level, self.minimum.best),
-            [coordinates.blocks(x) for x in self.points],
-        )
-        self.found = project(
-            self.minimum.search, region, [(name, side) for name in free for side in Side], inside[:1], inside
-        )
+        names = dict.fromkeys([*names, *inequalities.model.theta.names])
+        wanted = [(name, side) for name in names if coordinates.position(name) is not None for side in Side]
+        region = accepted_region(inequalities, self.level, self.minimum.best)
+        inside = [coordinates.blocks(x) for x in self.points]
+        self.found = project(self.minimum.search, region, wanted, inside[:1], inside)
         solutions = (end.solution for end in self.found.values() if end.found is not Found.FAILED)
         self.ends = [coordinates.of(solution.arrays) for solution in solutions if solution is not None]
         return self

@@ -66,10 +66,8 @@ def notes(sets: Sets) -> tuple[str, ...]:
     points = [*sets.identified.explore(), *sets.confidence.explore()]
     stopped = np.any([coordinates.at_limit(x) for x in points], axis=0) & coordinates.is_theta
     if stopped.any():
-        names, limits = (
-            np.array(coordinates.parameters.names)[coordinates.free],
-            np.array([coordinates.lower, coordinates.upper]) * coordinates.scale,
-        )
+        names = np.array(coordinates.parameters.names)[coordinates.free]
+        limits = np.array([coordinates.lower, coordinates.upper]) * coordinates.scale
         where = listing((f"{names[k]} = {limits[side, k]:.4g}" for side, k in np.argwhere(stopped)), 8)
         found.append(
             f"A set reaches the limit of the search, at {where}. An end that this limit holds back is infinite, and "

@@ -80,9 +80,9 @@ class Inversion:
         # An elasticity that the bounds on beta rule out has no feasible program, so the last one allowed is solved.
         tested, is_bound = (farthest, True) if np.isinf(self.excess(value)) else (value, is_bound)
         solution, agrees = self._confirm(tested)
-        return End(
-            value, Found.FAILED if not agrees else Found.AT_BOUND if is_bound else Found.ATTAINED, farthest, solution
-        )
+        if not agrees:
+            return End(value, Found.FAILED, farthest, solution)
+        return End(value, Found.AT_BOUND if is_bound else Found.ATTAINED, farthest, solution)
 
     def _confirm(self, value: float) -> tuple[Solution, bool]:
         """Solve the statistic's program, and say whether it agrees. A lower minimum becomes one more trial value."""

@@ -38,8 +38,8 @@ from mpecdemand.runtime.arrays import Array
 class ProfiledBounds(Formulation):
     """Confidence sets that allow for zero sales and sampling error in shares, with the other parameters profiled out.
 
-    Use it when sales are too few for `Bounds` to give a point, or to check that point.
-    They hold whether or not the parameters are point identified. The result is a `SetResult`.
+    Use it when sales are too few for `Bounds` to give a point, or to check that point. The sets hold whether or not
+    the parameters are point identified. `fit` returns a `SetResult`, with no point estimate.
 
     Args:
         parameters: Names of parameters, or "mean_own_elasticity". By default, those that involve the price and the
@@ -109,10 +109,8 @@ class ProfiledBounds(Formulation):
         quantity, moments = self._quantities(model)[0], self._moments(model)
         first, theta = declare(model, moments), ParameterSpace(model).positive(model.theta.start)
         profile = Profile(moments, theta_limits(moments.inequalities, theta), theta[None], quantity, new_search())
-        x = (
-            np.concatenate([first.variable_blocks["beta"].start, np.zeros(len(model.effects.labels)), theta])
-            / profile.scale
-        )
+        beta, effects = first.variable_blocks["beta"].start, np.zeros(len(model.effects.labels))
+        x = np.concatenate([beta, effects, theta]) / profile.scale
         tangent = moments.inequalities.tangent(theta)
         assert tangent is not None
         profile.sample.move_to(tangent)

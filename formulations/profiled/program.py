@@ -90,10 +90,8 @@ def of_resample(hinge: Hinge, x: Array, region: Region, noise: float) -> Program
     )
     program, size = new_program("Profiled bounds, a resample", about, MEANINGS), np.sqrt(len(hinge.lower) / noise)
     lower, upper = np.where(region.free, region.lower, x), np.where(region.free, region.upper, x)
-    variables, A = (
-        program.variables("x", len(x), start=x, lower=lower, upper=upper),
-        size * sparse.csr_array(hinge.columns.T),
-    )
+    variables = program.variables("x", len(x), start=x, lower=lower, upper=upper)
+    A = size * sparse.csr_array(hinge.columns.T)
     below, above = np.isfinite(hinge.lower), np.isfinite(hinge.upper)
     m_l = program.times("A", A[below], variables) - program.data("a_l", size * hinge.lower[below])
     m_u = program.data("a_u", size * hinge.upper[above]) - program.times("A", A[above], variables)
