@@ -70,7 +70,7 @@ class Minimisers:
 
     def region(self, rows: Array | None = None) -> Region:
         """Return the minimisers, or the wider set that the inequalities of some cubes leave."""
-        space = ParameterSpace(self.moments.model)
+        space = self._space
         limits = {block: space.search_limits(block, self.point.blocks[block]) for block in ("beta", "theta")}
         return Region(space, partial(self._declare, rows), [limits])
 
@@ -118,6 +118,10 @@ class Minimisers:
         return solved
 
     @cached_property
+    def _space(self) -> ParameterSpace:
+        return ParameterSpace(self.moments.model, self.point.theta)
+
+    @cached_property
     def _shocks(self) -> Array:
         return self.moments.shocks(self.point, self.moments.inverse(self.point.theta)[0])
 
@@ -129,7 +133,7 @@ class Minimisers:
     @cached_property
     def _moved_theta(self) -> Array:
         """Delta has no slope at a sigma of zero, so the direction in which it will move is read a little way off."""
-        space, theta = ParameterSpace(self.moments.model), self.point.theta
+        space, theta = self._space, self.point.theta
         return np.where(space.zero_sigmas(theta) & space.own_sigmas, 0.01 * space.model.theta.scale, theta)
 
     @cached_property
@@ -159,7 +163,7 @@ class Minimisers:
         """Solve the linear programs for the ends of these parameters, with delta linear in theta."""
         if not marks.any():
             return {}
-        space, centre, effects = ParameterSpace(self.moments.model), self.point.parameters, len(self.point.gamma)
+        space, centre, effects = self._space, self.point.parameters, len(self.point.gamma)
         names, scale = space.model.parameters.names, space.model.parameters.scale
         lower, upper = (np.array([space.bounds(name) for name in names]).T - centre) / scale
         bounds = (

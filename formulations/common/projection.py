@@ -42,12 +42,12 @@ class Region:
     def value(self, name: str, point: Values) -> float:
         """Return a parameter's value at a point."""
         block, k = self.space.locate(name)
-        return float(self.space.positive(point[block])[k] if block == "theta" else point[block][k])
+        return float(self.space.as_searched(point[block])[k] if block == "theta" else point[block][k])
 
     def program(self, name: str, side: Side, start: Values, boxes: Mapping[str, Box] | None = None) -> Program:
         """Return the program that moves a parameter as far as it can go to one side, by default in the first box."""
         program, (block, k) = self.declare(), self.space.locate(name)
-        program.start_at({**start, "theta": self.space.positive(start["theta"])})
+        program.start_at({**start, "theta": self.space.as_searched(start["theta"])})
         for boxed, box in (self.boxes[0] if boxes is None else boxes).items():
             program.restrict(boxed, box.lower, box.upper)
         parameter = program.define("parameter", program[block][k] / self.space.scale(name))
@@ -137,5 +137,5 @@ def _find(search: Search, region: Region, task: tuple[tuple[str, Side], Values])
 
 def _at_limit(region: Region, boxes: Mapping[str, Box], point: Values) -> set[str]:
     """Return the blocks in which a point is at or beyond a limit of the search."""
-    point = {**point, "theta": region.space.positive(point["theta"])}
+    point = {**point, "theta": region.space.as_searched(point["theta"])}
     return {block for block, box in boxes.items() if block in point and box.at_limit(point[block]).any()}

@@ -14,7 +14,7 @@ from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import declare
-from mpecdemand.formulations.ezmpec.ranges import Minimisers, at_trial_value, minimisers_region
+from mpecdemand.formulations.ezmpec.ranges import Minimisers, as_reported, at_trial_value, minimisers_region
 from mpecdemand.formulations.ezmpec.recession import refuse_separation
 from mpecdemand.formulations.ezmpec.result import EZResult
 from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
@@ -79,7 +79,7 @@ class EZMPEC(Formulation):
         best = best_solution(search, build, model, fits_badly=fits_badly, shares=laplace_shares(model.data))
         point, ends = best.solution, None
         if self.ranges and point.converged:
-            ends = Minimisers(model, bands, spread, point).ends(search)
+            ends = Minimisers(model, bands, spread, as_reported(model, point)).ends(search)
         ranges = None if ends is None else intervals_of(ends, model.parameters.names)
         rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
         check = check_solution(model, point)

@@ -12,7 +12,7 @@ from mpecdemand.formulations.common.base import Formulation, run
 from mpecdemand.formulations.common.projection import Region, project
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.ezmpec.inference import FAR, NEAR, Statistic, require_converged
-from mpecdemand.formulations.ezmpec.ranges import FARTHEST_BETA, Key
+from mpecdemand.formulations.ezmpec.ranges import FARTHEST_BETA, Key, as_reported
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -81,36 +81,35 @@ class Projections(Formulation):
         )
 
     def _ends(self, model: Model, least: Solution, others: list[Solution], search: Search) -> Ends:
-        space, ends = ParameterSpace(model), unbounded_ends(model, self.statistic.bands)
+        # The search starts at the estimate, since at the statistic's minimiser the zero rows may be far off.
+        centre = as_reported(model, self.statistic.first_step.solution or least).arrays
+        space, ends = ParameterSpace(model, centre["theta"]), unbounded_ends(model, self.statistic.bands)
         for name in np.array(model.parameters.names)[~model.parameters.free].tolist():
             value = space.bounds(name)[1]
             ends |= {(name, side): End(value, Found.AT_BOUND, value) for side in Side}
         wanted = [(name, side) for name in self.names for side in Side]
         if any(key not in ends for key in wanted):
-            ends = self._remote_ends(model, ends, search) | ends
+            ends = self._remote_ends(space, ends, search) | ends
         if any(key not in ends for key in wanted):
             # Theta's ends are always sought: a wide sigma can admit coefficients that would otherwise be missed.
             of_theta = [(name, side) for name in model.theta.names for side in Side]
             sought = [key for key in dict.fromkeys([*wanted, *of_theta]) if key not in ends]
-            # The search starts at the estimate, since at the statistic's minimiser the zero rows may be far off.
-            centre = (self.statistic.first_step.solution or least).arrays
-            middle = {**centre, "theta": space.positive(centre["theta"])}
-            boxes = [{block: space.box(block, middle[block], box[block]) for block in box} for box in (NEAR, FAR)]
+            boxes = [{block: space.box(block, centre[block], box[block]) for block in box} for box in (NEAR, FAR)]
             region = Region(space, partial(self.build, model), boxes, np.sqrt(len(model.data)))
-            points = [other.arrays for other in others]
-            ends |= project(search, region, sought, [centre, *points], [least.arrays, *points])
+            inside = [as_reported(model, one).arrays for one in (least, *others)]
+            ends |= project(search, region, sought, [centre, *inside[1:]], inside)
         for (name, side), end in ends.items():
             if end.found is Found.FAILED and end.solution is not None:
                 require_converged(end.solution, f"The {side.word} end of {name}")
         return {key: ends[key] for key in wanted}
 
-    def _remote_ends(self, model: Model, known: Ends, search: Search) -> dict[Key, End]:
+    def _remote_ends(self, space: ParameterSpace, known: Ends, search: Search) -> dict[Key, End]:
         """Return the ends that weak instruments leave open.
 
         The shocks' variance grows with the distance from the estimate, so remote values can be accepted beyond a
         stretch of rejected ones, where a search from the estimate would stop.
         """
-        space = ParameterSpace(model)
+        model = space.model
         endogenous = np.array(model.beta.names)[model.endogenous & model.beta.free].tolist()
         tested = [(name, side) for name in endogenous for side in Side if (name, side) not in known]
         answers = search.map(partial(self._remote_end, model, search.single()), tested, "Remote values")

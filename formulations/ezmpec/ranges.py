@@ -34,10 +34,15 @@ Key = tuple[str, Side]
 
 def minimisers_region(model: Model, bands: Bands, spread: float, centre: Values) -> Region:
     """Return the minimisers near a point, with the paper's objective as a heavy penalty."""
-    space = ParameterSpace(model)
+    space = ParameterSpace(model, centre["theta"])
     theta = space.box("theta", space.positive(centre["theta"]), THETA_REACH)
     boxes = [{"delta": space.box("delta", centre["delta"], reach), "theta": theta} for reach in DELTA_REACHES]
     return Region(space, partial(_penalised, model, bands, spread), boxes, np.sqrt(len(model.data)))
+
+
+def as_reported(model: Model, solution: Solution) -> Solution:
+    """Return a solution with its sigmas' signs as a result reports them, so that a search starts on that side."""
+    return replace(solution, arrays={**solution.arrays, "theta": ParameterSpace(model).positive(solution["theta"])})
 
 
 def at_trial_value(model: Model, bands: Bands, spread: float, name: str, value: float) -> Program:
@@ -111,7 +116,7 @@ class Minimisers:
                 trial = fits + side * min(max(abs(fits - origin), space.scale(name) / 2), abs(self._last(key) - fits))
             else:
                 trial, bisections = (fits + fails) / 2, bisections + 1
-            near = self.model.starting_at_theta(space.positive(inside["theta"]))
+            near = self.model.starting_at_theta(space.as_searched(inside["theta"]))
             held = search.solve(at_trial_value(near, self.bands, self.spread, name, trial))
             if not held.converged:
                 return End(np.nan, Found.FAILED, fits, inside)

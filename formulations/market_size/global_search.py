@@ -193,7 +193,9 @@ class SearchedSet:
         assert k is not None
         value, x = self._intervals[k][side.index], self._places[k, side]
         if np.isinf(value):
-            return End(value, Found.SEARCH_LIMIT, float(x[k] * coordinates.scale[k]))
+            return End(
+                coordinates.space.bounds(name)[side.index], Found.SEARCH_LIMIT, float(x[k] * coordinates.scale[k])
+            )
         return Candidate(self.minima.inequalities, self.level, name, side, x)
 
     def find_ends(self, names: Iterable[str]) -> "SearchedSet":

@@ -47,9 +47,14 @@ class ParameterSpace:
 
     If the integration rule is symmetric, reversing the sign of every loading on one normal node leaves the shares as
     they are. Estimates and searches then keep that node's own sigma positive.
+
+    Attributes:
+        estimate: The theta around which a set is sought. A sigma that is positive there is kept so even if its own
+            bounds are not symmetric, as with an upper bound alone.
     """
 
     model: Model
+    estimate: Array | None = None
 
     @cached_property
     def coordinates(self) -> Parameters:
@@ -105,10 +110,13 @@ class ParameterSpace:
 
     @cached_property
     def kept_positive(self) -> Array:
-        """Mark the sigmas for which every negative value has a positive twin that gives the same shares."""
+        """Mark the sigmas that a search stops at zero, because a negative value would only repeat a positive one."""
         theta, marks = self.model.theta, np.zeros(len(self.model.theta), bool)
+        may_reverse = theta.lower == -theta.upper
+        if self.estimate is not None:
+            may_reverse |= self.own_sigmas & (self.positive(self.estimate) >= 0) & (theta.upper > 0)
         for p, column in self.loadings.items():
-            marks[p] = theta.lower[p] >= 0 or np.all(theta.lower[column] == -theta.upper[column])
+            marks[p] = theta.lower[p] >= 0 or may_reverse[column].all()
         return marks & self.model.draws.symmetric
 
     def reversals(self, theta: Array, unwanted: Array) -> Array:
@@ -122,6 +130,10 @@ class ParameterSpace:
     def positive(self, theta: Array) -> Array:
         """Return the theta that gives the same shares, with each sigma positive where its sign means nothing."""
         return theta * self.reversals(theta, (theta < 0) & self.model.draws.symmetric)
+
+    def as_searched(self, theta: Array) -> Array:
+        """Return the same, but leave the sign of a sigma that a search may take below zero."""
+        return theta * self.reversals(theta, (theta < 0) & self.kept_positive)
 
     def zero_sigmas(self, theta: Array, below: float = ZERO) -> Array:
         """Mark the free sigmas on a node that moves no coefficient. The usual standard errors fail for them."""

@@ -118,3 +118,41 @@ def test_an_end_that_moves_with_the_limit_on_a_sigma_is_not_given_as_finite():
 def test_a_point_estimate_has_no_ends():
     with pytest.raises(md.InputError, match="no record of the ends"):
         md.fit(markets.model(markets.products())).ends()
+
+
+def one_sigma(bounds, consumers, sigma=0.3):
+    """Return a model in which only a sigma is free."""
+    table = markets.products(2, markets=40, most=3, sigma=sigma, consumers=consumers)
+    arguments = {"fixed": markets.TRUTH, "bounds": {"sigma[x]": bounds}, "integration": md.Quadrature(3)}
+    return markets.model(table, random="0 + x", **arguments)
+
+
+SIGMA_SETS = {
+    "EZMPEC": (100, lambda model: md.fit(model, md.EZMPEC(), jobs=1).ranges()),
+    "EZMPEC's test": (20_000, lambda model: md.fit(model, md.EZMPEC(ranges=False)).conf_int(jobs=1)),
+    "Bounds": (8, lambda model: md.fit(model, md.Bounds(bootstrap=0, continuous="x + z0 + rivals", r_max=1)).ranges()),
+}
+
+
+@pytest.mark.parametrize("name", SIGMA_SETS)
+@pytest.mark.parametrize("bounds", [(None, 3), (-0.5, None)])
+def test_a_sigmas_set_reaches_zero_under_bounds_that_are_not_symmetric(name, bounds):
+    consumers, interval = SIGMA_SETS[name]
+    lower, upper = interval(one_sigma(bounds, consumers)).loc["sigma[x]"]
+    assert lower == 0
+    assert upper == pytest.approx(2, abs=0.11)
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_the_solver_confirms_a_negative_end_of_a_sigma(accelerate):
+    formulation = md.UnknownMarketSize(radius=0.01, pairs=0, resolution=2, cubes=6)
+    result = md.fit(one_sigma((-1, 3), 10**5, sigma=1), formulation, accelerate=accelerate, jobs=1)
+    assert result.converged
+    assert result.conf_int().loc["sigma[x]"].tolist() == [-1, pytest.approx(1.57, abs=0.01)]
+
+
+def test_an_end_at_the_limit_on_a_sigma_keeps_to_the_parameters_own_bound():
+    table = markets.products(1, markets=100, most=4, sigma=1, xi=0.03)
+    model = markets.model(table, random="0 + x + prices", integration=md.Quadrature(3), bounds={"prices": (-99, 0)})
+    ends = md.fit(model, md.UnknownMarketSize(radius=0.005, parameters=["prices"])).ends()
+    assert ends.loc["prices", "lower"].tolist()[:2] == [-99, "search limit"]
