@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain, pairwise, product
 
 import numpy as np
 
@@ -161,6 +161,11 @@ def distinct_best(points: list[Array], values: list[float] | Array, linear: int,
     return [points[i] for rank, i in enumerate(order) if np.all(neighbours[rank] > rank)][:most]
 
 
+def _coordinate(size: int, k: int, sign: int) -> Objective:
+    gradient = sign * np.eye(size)[k]
+    return Objective(lambda x: float(gradient @ x), lambda _: gradient)
+
+
 @dataclass
 class SearchedSet:
     """The parameters at which no ratio exceeds `level`.
@@ -204,6 +209,7 @@ class SearchedSet:
             if (k := self.minima.coordinates.position(name)) is not None:
                 self._projection(k)
         self.explore()
+        self._search_from_limits()
         for _ in range(MOST_RESTARTS):
             before = dict(self._intervals)
             for k, (low, high) in before.items():
@@ -227,6 +233,18 @@ class SearchedSet:
         x = max((self._best_nearby(objective, start) for start in starts), key=objective.value)
         return np.inf if self._is_held_by_limit(objective, x) else objective.value(x), x
 
+    def _search_from_limits(self) -> None:
+        """Seek each finite end from the ends at theta's limits too, since the scan is sparse in several dimensions."""
+        search, coordinates = self.minima.search, self.minima.coordinates
+        if coordinates.is_theta.sum() < 2:
+            return
+        starts = {x.tobytes(): x for x in self.ends if coordinates.at_limit(x)[:, coordinates.is_theta].any()}
+        for (k, (low, high)), sign in product(self._intervals.items(), (-1, 1)):
+            can_move = low > coordinates.lower[k] if sign < 0 else high < coordinates.upper[k]
+            if can_move:
+                objective, box = _coordinate(len(coordinates), k, sign), search.whole()
+                self.points += [search.maximise(objective, x, self.level, box, 5 * ROUGH) for x in starts.values()]
+
     def _projection(self, k: int) -> Interval:
         if self.is_empty:
             return EMPTY
@@ -240,13 +258,12 @@ class SearchedSet:
 
     def _end(self, k: int, sign: int) -> float:
         search = self.minima.search
-        gradient = sign * np.eye(len(search.coordinates))[k]
-        objective = Objective(lambda x: float(gradient @ x), lambda _: gradient)
+        objective = _coordinate(len(search.coordinates), k, sign)
         if k < search.coordinates.linear:
             self.points += [
                 search.maximise(objective, x, self.level, search.at_theta(x), 5 * ROUGH) for x in self.starts_inside
             ]
-        value, x = self.maximum(objective, self.points, np.array(self.points) @ gradient)
+        value, x = self.maximum(objective, self.points, sign * np.array(self.points)[:, k])
         self.points.append(x)
         self.ends.append(x)
         self._places[k, sign] = x

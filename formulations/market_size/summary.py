@@ -70,8 +70,9 @@ def notes(sets: Sets) -> tuple[str, ...]:
         limits = np.array([coordinates.lower, coordinates.upper]) * coordinates.scale
         where = listing((f"{names[k]} = {limits[side, k]:.4g}" for side, k in np.argwhere(stopped)), 8)
         found.append(
-            f"A set reaches the limit of the search, at {where}. An end that this limit holds back is infinite, and "
-            "the others hold only up to it. State the parameter space with Model(bounds=...)."
+            f"A set reaches the limit of the search, at {where}. An end that this limit holds back is infinite, or "
+            "the parameter's own bound. The others hold only up to it. State the parameter space with "
+            "Model(bounds=...)."
         )
     if sets.confidence.is_empty:
         found.append("The ranges of a rejected model only show where it comes nearest to the data.")

@@ -156,3 +156,11 @@ def test_an_end_at_the_limit_on_a_sigma_keeps_to_the_parameters_own_bound():
     model = markets.model(table, random="0 + x + prices", integration=md.Quadrature(3), bounds={"prices": (-99, 0)})
     ends = md.fit(model, md.UnknownMarketSize(radius=0.005, parameters=["prices"])).ends()
     assert ends.loc["prices", "lower"].tolist()[:2] == [-99, "search limit"]
+
+
+def test_a_finite_end_is_sought_again_from_the_limits_on_several_sigmas():
+    table = markets.products(2, markets=40, most=3, sigma=1, consumers=10**5)
+    model = markets.model(table, random="0 + x + prices", correlated=True, integration=md.Quadrature(2))
+    result = md.fit(model, md.UnknownMarketSize(radius=0.01, pairs=0, resolution=2, cubes=6))
+    # A search from the best points alone stops at -0.154.
+    assert result.ends().loc["prices", "range_upper"].tolist()[:2] == [np.inf, "search limit"]
