@@ -121,6 +121,8 @@ class MPEC(GMM):
     """Minimise the GMM objective over the parameters and the mean utilities, subject to the share equations.
 
     This is BLP's estimator and the default of `fit`. Use it when every share is positive and the market size is known.
+    `fit` returns a `Result` with robust standard errors and the J test.
+
 
     The last four arguments choose among ways to write one estimator, and the defaults are the fastest. With those,
     and no random coefficients, the closed-form solution of the share equations is used in their place.
@@ -203,7 +205,8 @@ class MPEC(GMM):
 class NestedFixedPoint(GMM):
     """Minimise the GMM objective over the parameters alone, inverting the shares at every trial value.
 
-    It gives MPEC's estimates, and needs far less memory when markets have many products.
+    It gives MPEC's estimates, and needs far less memory when markets have many products. `fit` returns the same
+    `Result` as for `MPEC`.
 
     Args:
         steps: 1 for the 2SLS weights, or 2 for a second, efficiently weighted step.

@@ -83,7 +83,7 @@ class Minimisers:
             farther = search.map(partial(self._by_trial_values, search.single()), tasks, "Far ends")
             found |= {key: end for (key, _), end in zip(tasks, farther, strict=True)}
         ends |= {key: self._widest(key, found) for key in wanted}
-        in_order = {}
+        in_order: dict[Key, End] = {}
         for name, value in zip(model.parameters.names, model.parameters.start, strict=True):
             fixed = End(value, Found.AT_BOUND, value)
             in_order |= {(name, side): ends.get((name, side), fixed) for side in Side}

@@ -33,7 +33,7 @@ class CLEER(Likelihood):
     """Maximise the likelihood of the sampled choices and of the sales, less half the GMM objective in xi.
 
     Use it when you have a sample of consumers' choices beside the sales. It needs the market size. Any market, or all,
-    may lack sampled consumers.
+    may lack sampled consumers. `fit` returns a `Result` with standard errors for the parameters and for each delta.
 
     Args:
         steps: 1 for the weights inv(Z'Z), or 2 for a second, efficiently weighted step.

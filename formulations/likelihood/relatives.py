@@ -74,6 +74,9 @@ class TwoStage(Likelihood):
 class MDLE(TwoStage):
     """The mixed data likelihood estimator: maximise the likelihood of the sampled choices and of the sales.
 
+    Use it when the sample identifies theta, and the instruments should affect beta alone. `fit` returns a `Result` as
+    for `CLEER`.
+
     Args:
         steps: 1 for beta by 2SLS, or 2 for efficient GMM.
         zeros: "error" refuses zero sales. "drop" leaves them out, which biases beta but not theta.
@@ -110,6 +113,7 @@ class ShareConstrained(TwoStage):
     """Maximise the likelihood of the sampled choices, subject to matching the market shares exactly.
 
     The standard errors allow for the sampling error in those shares (appendix F), so it needs the market size.
+    Use it to compare `CLEER` with the usual practice of inverting the shares. `fit` returns a `Result` as for `CLEER`.
 
     Args:
         steps: 1 for beta by 2SLS, or 2 for efficient GMM.
@@ -158,7 +162,8 @@ class ShareConstrained(TwoStage):
 class MixedLogit(TwoStage):
     """Maximise the likelihood of the sampled choices alone, with one delta for each product and market.
 
-    It ignores the sales, so the sample must not be selected on choice.
+    Use it when the sample is large and the sales are unreliable. It ignores them, so the sample must not be selected on
+    choice. `fit` returns a `Result` as for `CLEER`.
 
     Args:
         steps: 1 for beta by 2SLS, or 2 for efficient GMM.

@@ -56,7 +56,8 @@ MEANINGS = {
 class MicroGMM(Formulation):
     """MPEC with micro moments: averages over consumers that the model must match, as well as the market shares.
 
-    Use it for published averages. With the consumers' own records, `CLEER` is more precise.
+    Use it for published averages. With the consumers' own records, `CLEER` is more precise. `fit` returns a
+    `Result` with standard errors, and with the fit of each moment in `micro_moments`.
 
     Args:
         moments: By default, the consumers table's average of each of the model's `interactions`.
