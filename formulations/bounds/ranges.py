@@ -70,7 +70,7 @@ class Minimisers:
 
     def region(self, rows: Array | None = None) -> Region:
         """Return the minimisers, or the wider set that the inequalities of some cubes leave."""
-        space = ParameterSpace(self.moments.model)
+        space = self._space
         limits = {block: space.search_limits(block, self.point.blocks[block]) for block in ("beta", "theta")}
         return Region(space, partial(self._declare, rows), [limits])
 
@@ -87,11 +87,8 @@ class Minimisers:
         """Return every parameter's ends: those found, if it is wanted and they are apart, or else the estimate."""
         parameters, ends = self.moments.model.parameters, dict[tuple[str, Side], End]()
         for k, (name, value) in enumerate(zip(parameters.names, self.point.parameters, strict=True)):
-            is_range = (
-                wanted[k]
-                and (name, Side.LOWER) in found
-                and is_wide(intervals_of(found, [name]), parameters.scale[k])[0]
-            )
+            was_sought = wanted[k] and (name, Side.LOWER) in found
+            is_range = was_sought and is_wide(intervals_of(found, [name]), parameters.scale[k])[0]
             point = End(value, Found.ATTAINED if parameters.free[k] else Found.AT_BOUND, value)
             ends |= {(name, side): found[name, side] if is_range else point for side in Side}
         return ends
@@ -112,14 +109,17 @@ class Minimisers:
             region = self.region(rows)
             if rows is not None:
                 boxes = {block: region.space.box(block, vertex.blocks[block], 1.0) for block in ("beta", "theta")}
-                region = replace(region, boxes=[boxes | self._gamma_box(vertex)])
+                if len(vertex.gamma):
+                    boxes["gamma"] = Box.around(vertex.gamma, 1.0)
+                region = replace(region, boxes=[boxes])
             solved = find_end(search, region, name, side, vertex.blocks)
             if abs(solved.reached - end.value) < POINT * region.space.scale(name):
                 return replace(end, solution=solved.solution)
         return solved
 
-    def _gamma_box(self, vertex: Point) -> dict[str, Box]:
-        return {"gamma": Box.around(vertex.gamma, 1.0)} if len(vertex.gamma) else {}
+    @cached_property
+    def _space(self) -> ParameterSpace:
+        return ParameterSpace(self.moments.model, self.point.theta)
 
     @cached_property
     def _shocks(self) -> Array:
@@ -133,7 +133,7 @@ class Minimisers:
     @cached_property
     def _moved_theta(self) -> Array:
         """Delta has no slope at a sigma of zero, so the direction in which it will move is read a little way off."""
-        space, theta = ParameterSpace(self.moments.model), self.point.theta
+        space, theta = self._space, self.point.theta
         return np.where(space.zero_sigmas(theta) & space.own_sigmas, 0.01 * space.model.theta.scale, theta)
 
     @cached_property
@@ -163,7 +163,7 @@ class Minimisers:
         """Solve the linear programs for the ends of these parameters, with delta linear in theta."""
         if not marks.any():
             return {}
-        space, centre, effects = ParameterSpace(self.moments.model), self.point.parameters, len(self.point.gamma)
+        space, centre, effects = self._space, self.point.parameters, len(self.point.gamma)
         names, scale = space.model.parameters.names, space.model.parameters.scale
         lower, upper = (np.array([space.bounds(name) for name in names]).T - centre) / scale
         bounds = (
@@ -181,10 +181,8 @@ class Minimisers:
             elif answer.x is not None:
                 moved = centre + answer.x[: len(names)] * scale
                 beta, theta = np.split(moved, [len(self.point.beta)])
-                end, vertex = (
-                    end_at(space, names[k], side, moved[k], None),
-                    Point(beta, theta, self.point.gamma + answer.x[len(names) :]),
-                )
+                end = end_at(space, names[k], side, moved[k], None)
+                vertex = Point(beta, theta, self.point.gamma + answer.x[len(names) :])
             vertices[names[k], side] = end, vertex
         return vertices
 

@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
+from mpecdemand.errors import listing
 from mpecdemand.formulations.common.search import Search
+from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import Box, ParameterSpace
-from mpecdemand.results.ends import End, Found, Side
+from mpecdemand.results.ends import End, Ends, Found, Side
 from mpecdemand.runtime.arrays import Array
 
 # Values for a program's blocks of variables, by name.
@@ -18,7 +20,7 @@ Values = Mapping[str, Array]
 # An interior-point method stops just short of a bound. In units of the parameter's scale, this near counts as at it.
 AT_BOUND = 1e-5
 # An end is sought again if another point of the set lies this far beyond it.
-OVERTAKEN = 1e-4
+BEYOND_END = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,8 @@ class Region:
 
     Attributes:
         declare: Returns a program whose constraints describe the set. Its objective, if any, stays as a penalty.
-        boxes: Limits on some blocks, from the narrowest to the widest. They keep a solve from running off along a
-            direction that costs nothing. A wider one is used only if the one before holds the end back.
+        boxes: Limits on some blocks, from the narrowest to the widest. They keep a solve from diverging along a
+            direction that costs nothing. A wider one is used only if the one before binds.
         weight: What one unit of the parameter's scale counts in the objective.
         contains: Says whether a solution is in the set, where a penalty stands in for a constraint.
     """
@@ -42,12 +44,12 @@ class Region:
     def value(self, name: str, point: Values) -> float:
         """Return a parameter's value at a point."""
         block, k = self.space.locate(name)
-        return float(self.space.positive(point[block])[k] if block == "theta" else point[block][k])
+        return float(self.space.as_searched(point[block])[k] if block == "theta" else point[block][k])
 
     def program(self, name: str, side: Side, start: Values, boxes: Mapping[str, Box] | None = None) -> Program:
         """Return the program that moves a parameter as far as it can go to one side, by default in the first box."""
         program, (block, k) = self.declare(), self.space.locate(name)
-        program.start_at({**start, "theta": self.space.positive(start["theta"])})
+        program.start_at({**start, "theta": self.space.as_searched(start["theta"])})
         for boxed, box in (self.boxes[0] if boxes is None else boxes).items():
             program.restrict(boxed, box.lower, box.upper)
         parameter = program.define("parameter", program[block][k] / self.space.scale(name))
@@ -118,7 +120,7 @@ def project(
             values = [side * region.value(name, point) for point in points]
             best = int(np.argmax(values))
             # A failed end is NaN, and so is sought again too.
-            if values[best] <= side * end.value + OVERTAKEN * region.space.scale(name):
+            if values[best] <= side * end.value + BEYOND_END * region.space.scale(name):
                 continue
             if "theta" in _at_limit(region, region.boxes[-1], points[best]):
                 ends[name, side] = End(region.space.bounds(name)[side.index], Found.SEARCH_LIMIT, side * values[best])
@@ -137,5 +139,16 @@ def _find(search: Search, region: Region, task: tuple[tuple[str, Side], Values])
 
 def _at_limit(region: Region, boxes: Mapping[str, Box], point: Values) -> set[str]:
     """Return the blocks in which a point is at or beyond a limit of the search."""
-    point = {**point, "theta": region.space.positive(point["theta"])}
+    point = {**point, "theta": region.space.as_searched(point["theta"])}
     return {block for block, box in boxes.items() if block in point and box.at_limit(point[block]).any()}
+
+
+def theta_limit_notes(model: Model, ends: Ends) -> list[str]:
+    """Warn that finite ends hold only up to the limit of the search, if the set reaches that limit in theta."""
+    stopped = [name for (name, _), end in ends.items() if name in model.theta.names and end.found is Found.SEARCH_LIMIT]
+    if not stopped or all(end.found is not Found.ATTAINED for end in ends.values()):
+        return []
+    return [
+        f"The set reaches the limit of the search in {listing(dict.fromkeys(stopped))}, so its finite ends hold only "
+        "up to that limit. State the parameter space with Model(bounds=...)."
+    ]

@@ -9,17 +9,13 @@ import numpy as np
 from mpecdemand.errors import listing, require_choice, require_probability
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.bands import share_bands
-from mpecdemand.formulations.common.base import (
-    Formulation,
-    check_solution,
-    require_enough_moments,
-    require_model,
-)
+from mpecdemand.formulations.common.base import Formulation, check_solution, require_enough_moments, require_model
+from mpecdemand.formulations.common.projection import theta_limit_notes
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import declare
-from mpecdemand.formulations.ezmpec.ranges import Minimisers, at_trial_value, minimisers_region
+from mpecdemand.formulations.ezmpec.ranges import Minimisers, as_reported, at_trial_value, minimisers_region
 from mpecdemand.formulations.ezmpec.recession import refuse_separation
 from mpecdemand.formulations.ezmpec.result import EZResult
 from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
@@ -34,7 +30,8 @@ class EZMPEC(Formulation):
     """Minimise the GMM objective, holding each choice probability in a confidence band around its observed share.
 
     Use it when sales are counts from a known number of consumers, and some are zero. The minimiser is usually a set:
-    the estimate is its likeliest point, and `ranges()` gives its extent.
+    `fit` returns a `Result` whose estimate is its likeliest point, and whose `ranges()` gives its extent. There are no
+    standard errors: `conf_int()` inverts a test instead.
 
     Args:
         bounds: "binomial" for exact bands, which need counts, or "hoeffding" for wider ones.
@@ -83,11 +80,11 @@ class EZMPEC(Formulation):
         best = best_solution(search, build, model, fits_badly=fits_badly, shares=laplace_shares(model.data))
         point, ends = best.solution, None
         if self.ranges and point.converged:
-            ends = Minimisers(model, bands, spread, point).ends(search)
+            ends = Minimisers(model, bands, spread, as_reported(model, point)).ends(search)
         ranges = None if ends is None else intervals_of(ends, model.parameters.names)
         rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
         check = check_solution(model, point)
-        notes = [*best.notes, *_verdict(model, ranges), *check.notes]
+        notes = [*best.notes, *_verdict(model, ranges), *theta_limit_notes(model, ends or {}), *check.notes]
         if point.converged and gmm.has_no_root(model, point["g"], spread**2 * np.eye(len(point["g"]))):
             notes.append(f"{gmm.no_root(point['g'])} This is the nearest point.")
         bands_line = f"{self.bounds}, all holding with probability {1 - self.alpha:g}"

@@ -9,10 +9,10 @@ import numpy as np
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.errors import InputError, listing, require_choice
 from mpecdemand.formulations.common.base import Formulation, run
-from mpecdemand.formulations.common.projection import Region, project
+from mpecdemand.formulations.common.projection import Region, project, theta_limit_notes
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.ezmpec.inference import FAR, NEAR, Statistic, require_converged
-from mpecdemand.formulations.ezmpec.ranges import FARTHEST_BETA, Key
+from mpecdemand.formulations.ezmpec.ranges import FARTHEST_BETA, Key, as_reported
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -58,8 +58,9 @@ class Projections(Formulation):
             thetas = optima[list(model.theta.names)].drop(optima.objective.idxmin()).to_dict("records")
             others = [search.solve(statistic.build(model.starting_at(theta))) for theta in thetas]
             others = [other for other in others if other.converged and other.objective <= statistic.critical_value]
-            ends = self._ends(model, least, others, search)
-            notes = [*_limit_notes(ends), *statistic.doubts]
+            found = self._ends(model, least, others, search)
+            ends = {key: found[key] for key in ends}
+            notes = [*_limit_notes(ends), *theta_limit_notes(model, found), *statistic.doubts]
         if failed := int((~best.optima.converged).sum()):
             notes.append(f"{failed} of {len(best.optima)} starts did not converge, and the others gave these ends.")
         test = f"at most {statistic.critical_value:.4g} on {statistic.df} degrees of freedom"
@@ -81,48 +82,49 @@ class Projections(Formulation):
         )
 
     def _ends(self, model: Model, least: Solution, others: list[Solution], search: Search) -> Ends:
-        space, ends = ParameterSpace(model), unbounded_ends(model, self.statistic.bands)
+        # The search starts at the estimate, since at the statistic's minimiser the zero rows may be far off.
+        centre = as_reported(model, self.statistic.first_step.solution or least).arrays
+        space, ends = ParameterSpace(model, centre["theta"]), unbounded_ends(model, self.statistic.bands)
         for name in np.array(model.parameters.names)[~model.parameters.free].tolist():
             value = space.bounds(name)[1]
             ends |= {(name, side): End(value, Found.AT_BOUND, value) for side in Side}
         wanted = [(name, side) for name in self.names for side in Side]
         if any(key not in ends for key in wanted):
-            ends = self._remote_ends(model, ends, search) | ends
+            ends = self._remote_ends(space, ends, search) | ends
         if any(key not in ends for key in wanted):
             # Theta's ends are always sought: a wide sigma can admit coefficients that would otherwise be missed.
             of_theta = [(name, side) for name in model.theta.names for side in Side]
             sought = [key for key in dict.fromkeys([*wanted, *of_theta]) if key not in ends]
-            # The search starts at the estimate, since at the statistic's minimiser the zero rows may be far off.
-            centre = (self.statistic.first_step.solution or least).arrays
-            middle = {**centre, "theta": space.positive(centre["theta"])}
-            boxes = [{block: space.box(block, middle[block], box[block]) for block in box} for box in (NEAR, FAR)]
+            boxes = [{block: space.box(block, centre[block], box[block]) for block in box} for box in (NEAR, FAR)]
             region = Region(space, partial(self.build, model), boxes, np.sqrt(len(model.data)))
-            points = [other.arrays for other in others]
-            ends |= project(search, region, sought, [centre, *points], [least.arrays, *points])
+            inside = [as_reported(model, one).arrays for one in (least, *others)]
+            ends |= project(search, region, sought, [centre, *inside[1:]], inside)
         for (name, side), end in ends.items():
             if end.found is Found.FAILED and end.solution is not None:
                 require_converged(end.solution, f"The {side.word} end of {name}")
-        return {key: ends[key] for key in wanted}
+        return ends
 
-    def _remote_ends(self, model: Model, known: Ends, search: Search) -> dict[Key, End]:
+    def _remote_ends(self, space: ParameterSpace, known: Ends, search: Search) -> dict[Key, End]:
         """Return the ends that weak instruments leave open.
 
         The shocks' variance grows with the distance from the estimate, so remote values can be accepted beyond a
         stretch of rejected ones, where a search from the estimate would stop.
         """
-        space, endogenous = (
-            ParameterSpace(model),
-            np.array(model.beta.names)[model.endogenous & model.beta.free].tolist(),
-        )
-        probes = [(name, side) for name in endogenous for side in Side if (name, side) not in known]
-        answers = search.map(partial(self._remote_end, model, search.single()), probes, "Remote values")
-        ends = {key: end for key, end in zip(probes, answers, strict=True) if end is not None}
+        model = space.model
+        endogenous = np.array(model.beta.names)[model.endogenous & model.beta.free].tolist()
+        tested = [(name, side) for name in endogenous for side in Side if (name, side) not in known]
+        answers = search.map(partial(self._remote_end, model, search.single()), tested, "Remote values")
+        ends = {key: end for key, end in zip(tested, answers, strict=True) if end is not None}
         every = {**known, **ends}
         infinite = [
             [(name, side) in every and np.isinf(every[name, side].value) for side in Side] for name in endogenous
         ]
-        # Out there the shocks swamp any change in theta, and if both sides are open any change in beta too.
-        names = model.parameters.names if any(map(all, infinite)) else model.theta.names if np.any(infinite) else ()
+        # At a remote value the shocks are so large that no theta is rejected. If both ends are infinite, nor is a beta.
+        names: Sequence[str] = ()
+        if any(map(all, infinite)):
+            names = model.parameters.names
+        elif np.any(infinite):
+            names = model.theta.names
         limits = {
             (name, side): End(space.bounds(name)[side.index], Found.SEARCH_LIMIT) for name in names for side in Side
         }
@@ -142,13 +144,9 @@ class Projections(Formulation):
 
 
 def _limit_notes(ends: Ends) -> list[str]:
-    if not (
-        infinite := [
-            f"{name} ({side.word})"
-            for (name, side), end in ends.items()
-            if np.isinf(end.value) and end.found is Found.SEARCH_LIMIT
-        ]
-    ):
+    limited = [key for key, end in ends.items() if np.isinf(end.value) and end.found is Found.SEARCH_LIMIT]
+    infinite = [f"{name} ({side.word})" for name, side in limited]
+    if not infinite:
         return []
     return [
         "The test accepts remote values, or the search was still moving where it stopped, so these ends are given as "
