@@ -17,7 +17,7 @@ from mpecdemand.runtime.arrays import Array
 
 ROUGH, FINE = 1e-2, 1e-5
 THETAS_PER_DIMENSION = 8
-# In units of utility: how far those values spread where the model sets no bound. Local searches go on beyond them.
+# In units of utility: how far those values spread where the model sets no bound.
 SCANNED = 4.0
 REFINING_STEPS = 3
 # An endogenous coefficient is searched in bands, whose edges are this many standard errors from the best fit.

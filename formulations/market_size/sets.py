@@ -1,6 +1,6 @@
 """The estimated identified set and the confidence set: two levels of one statistic."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from mpecdemand.formulations.market_size.confirmation import Candidate, confirm_
 from mpecdemand.formulations.market_size.directions import build_moments
 from mpecdemand.formulations.market_size.global_search import SCANNED, LocalMinima, SearchedSet
 from mpecdemand.formulations.market_size.inequalities import Inequalities, InversionError
+from mpecdemand.formulations.market_size.local import SLACK
 from mpecdemand.formulations.market_size.outside import Curve, outside_limits
 from mpecdemand.formulations.market_size.solver_alone import SolvedMinimum, SolvedSet
 from mpecdemand.inference import critical
@@ -31,14 +32,26 @@ SELECTION = 1 / 50
 SETTLED = 0.01
 
 
+class StillFallingError(SolveError):
+    """Nothing was accepted, but the least violation lies at a limit of the search."""
+
+
 class Sets:
-    """Both sets, searched when they are first needed. Levels here are on the paper's scale."""
+    """Both sets, searched when they are first needed. Levels here are on the paper's scale.
+
+    `known` are points from an earlier search, which count wherever they are in a set.
+    """
 
     def __init__(
-        self, options: "UnknownMarketSize", model: Model, search: Search, theta_limit: float = THETA_LIMIT
+        self,
+        options: "UnknownMarketSize",
+        model: Model,
+        search: Search,
+        theta_limit: float = THETA_LIMIT,
+        known: Sequence[Array] = (),
     ) -> None:
         inequalities = inequalities_of(options, model, theta_limit)
-        self.options, self.inequalities, self.search = options, inequalities, search
+        self.options, self.inequalities, self.search, self._known = options, inequalities, search, known
         markets, count = inequalities.markets, inequalities.moments.declared
         # Counting the moments that cannot bind keeps this from falling as the information weakens.
         self.self_normalised = critical.self_normalised(count, markets, 1 - options.level)
@@ -90,7 +103,7 @@ class Sets:
     def identified(self) -> SearchedSet:
         """The parameters that come within the tolerance of the least violation."""
         level = self.inequalities.ratio(self.least + self.tolerance)
-        return self.minima.set_at(max(level, self.minima.least), []).find_ends(self.names)
+        return self._set_at(max(level, self.minima.least), []).find_ends(self.names)
 
     @cached_property
     def confidence(self) -> SearchedSet:
@@ -141,10 +154,19 @@ class Sets:
             return End(value, Found.AT_BOUND, value)
         return region.end(name, side)
 
+    def at_theta_limit(self) -> Array:
+        """Search both sets, and mark in two rows the entries of theta in which either reaches a limit of the search."""
+        coordinates, points = self.inequalities.coordinates, [*self.identified.explore(), *self.confidence.explore()]
+        return np.any([coordinates.at_limit(x) for x in points], axis=0) & coordinates.is_theta
+
+    def _set_at(self, level: float, inside: list[Array]) -> SearchedSet:
+        known = [x for x in self._known if self.inequalities.largest(x) <= level + SLACK]
+        return self.minima.set_at(level, [*inside, *known])
+
     def _region(self, value: float, known: Iterable[Array]) -> SearchedSet:
         level = self.inequalities.ratio(value)
         inner = self.identified.ends if self.identified.level <= level else []
-        region = self.minima.set_at(level, [*inner, *known])
+        region = self._set_at(level, [*inner, *known])
         if region.is_empty:
             self._refuse_rejection_at_a_limit()
         return region.find_ends(self.names)
@@ -157,24 +179,32 @@ class Sets:
                 f"{coordinates.parameters.names[coordinates.free[k]]} = {best[k] * coordinates.scale[k]:.4g}"
                 for k in stopped
             )
-            raise SolveError(
+            raise StillFallingError(
                 f"No parameters were accepted, but the statistic was still falling where the search stopped, at "
                 f"{where}. So the sets are unknown. State the parameter space with Model(bounds=...)."
             )
 
 
 def searched_sets(options: "UnknownMarketSize", model: Model, search: Search) -> Sets:
-    """Search both sets. If the shares cannot be inverted as far as the usual limit on theta, stop nearer."""
-    sets = Sets(options, model, search)
+    """Search both sets: first where theta is scanned, and then, if they reach that far, on to the usual limit.
+
+    The wider search is sparser, so it takes over the ends of the first. If it meets shares that cannot be inverted, the
+    first one stands.
+    """
+    near = Sets(options, model, search, SCANNED)
     try:
-        _ = sets.identified, sets.confidence
+        if not near.at_theta_limit().any():
+            return near
+    except StillFallingError:
+        far = Sets(options, model, search)
+        far.at_theta_limit()
+        return far
+    far = Sets(options, model, search, known=[*near.identified.ends, *near.confidence.ends])
+    try:
+        far.at_theta_limit()
     except InversionError:
-        coordinates = sets.inequalities.coordinates
-        if not coordinates.is_limit[:, coordinates.is_theta].any():
-            raise
-        sets = Sets(options, model, search, SCANNED)
-        _ = sets.identified, sets.confidence
-    return sets
+        return near
+    return far
 
 
 def inequalities_of(options: "UnknownMarketSize", model: Model, theta_limit: float = THETA_LIMIT) -> Inequalities:

@@ -63,9 +63,7 @@ def notes(sets: Sets) -> tuple[str, ...]:
     """Return what to know before relying on the intervals."""
     coordinates = sets.inequalities.coordinates
     found = ["Finitely many directions and instrument functions give an outer set: the sharp one may be smaller."]
-    points = [*sets.identified.explore(), *sets.confidence.explore()]
-    stopped = np.any([coordinates.at_limit(x) for x in points], axis=0) & coordinates.is_theta
-    if stopped.any():
+    if (stopped := sets.at_theta_limit()).any():
         names = np.array(coordinates.parameters.names)[coordinates.free]
         limits = np.array([coordinates.lower, coordinates.upper]) * coordinates.scale
         where = listing((f"{names[k]} = {limits[side, k]:.4g}" for side, k in np.argwhere(stopped)), 8)

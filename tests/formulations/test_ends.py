@@ -177,3 +177,10 @@ def test_finite_ends_beside_a_sigma_at_the_limit_come_with_a_note():
     result = md.fit(OneTaste(markets=60, consumers=30).simulate(1).model, md.Bounds(bootstrap=0, r_max=1))
     assert result.ends().found["sigma[x]"].tolist() == ["at a bound", "search limit"]
     assert any("limit of the search in sigma[x], so its finite ends hold only" in note for note in result.notes)
+
+
+def test_the_search_to_the_usual_limit_keeps_what_the_nearer_one_found():
+    table = markets.products(1, markets=100, most=4, sigma=1, xi=0.03)
+    model = markets.model(table, random="1 + x", integration=md.Quadrature(3))
+    result = md.fit(model, md.UnknownMarketSize(radius=0.02, pairs=2))
+    assert result.conf_int().upper["Intercept"] == pytest.approx(-0.4031, abs=1e-3)
