@@ -6,7 +6,7 @@ from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.bounds.bootstrap import MOST_FAILED, Replications
 from mpecdemand.formulations.bounds.moments import Moments
 from mpecdemand.formulations.bounds.specification import SpecificationTest
-from mpecdemand.formulations.common.search import Best
+from mpecdemand.formulations.common.search import Best, failed_start_notes
 from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
@@ -72,9 +72,7 @@ def start_notes(best: Best, scale: float) -> list[str]:
             f"The starts disagree: they reached local optima with objectives from {objectives.min():.6g} to "
             f"{objectives.max():.6g}. The best is reported; `optima` lists them all."
         )
-    if len(best.optima) > 1 and (failed := len(best.optima) - len(objectives)):
-        notes.append(f"{failed} of {len(best.optima)} starts did not converge to a minimum.")
-    return notes
+    return notes + failed_start_notes(best)
 
 
 def assumption_notes(moments: Moments, iota_upper: float) -> list[str]:

@@ -93,10 +93,9 @@ class Formulation(ABC):
             notes, fields = [*solution.notes, *notes], {"_optima": solution.optima} | fields
             solution = solution.solution
         beta, theta = _estimates(model, solution)
-        positive = ParameterSpace(model).positive(theta)
+        space = ParameterSpace(model)
         if covariance is not None:
-            signs = np.append(np.ones(len(beta)), np.where(positive == theta, 1, -1))
-            fields["_covariance"] = _covariance_matrix(model, covariance) * np.outer(signs, signs)
+            fields["_covariance"] = space.positive_covariance(_covariance_matrix(model, covariance), theta)
         values: dict[str, Any] = {
             "method": repr(self) if type(self).__repr__ is not object.__repr__ else type(self).__name__,
             "citation": self.citation,
@@ -104,7 +103,7 @@ class Formulation(ABC):
             "solves": (solution.evidence,),
             "solution": solution,
             "_beta": beta,
-            "_theta": positive,
+            "_theta": space.positive(theta),
             "_delta": solution["delta"],
         } | fields
         notes += [*model_notes(model), *estimate_notes(model, values["_beta"], values["_theta"])]

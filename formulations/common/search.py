@@ -55,9 +55,14 @@ class Best:
                 f"The starts disagree: they reached {distinct} local optima, with objectives from {objectives[0]:.6g} "
                 f"to {objectives[-1]:.6g}. The best is reported; `optima` lists them all."
             )
-        if len(self.optima) > 1 and (failed := len(self.optima) - len(objectives)):
-            notes.append(f"{failed} of {len(self.optima)} starts did not converge to a minimum.")
-        return notes
+        return notes + failed_start_notes(self)
+
+
+def failed_start_notes(best: Best) -> list[str]:
+    """Say how many of several starts did not converge, if any."""
+    count = len(best.optima)
+    failed = count - int(best.optima.converged.sum())
+    return [f"{failed} of {count} starts did not converge to a minimum."] if count > 1 and failed else []
 
 
 @dataclass(frozen=True)

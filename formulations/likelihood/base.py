@@ -189,9 +189,8 @@ class Likelihood(Formulation):
         elif self.check_integration and model.tastes.dimensions and linear.regular.any():
             check = check_integration(observed, linear, market, np.sqrt(np.diag(covariance)))
             details, notes = (*details, *check.details), (*notes, *check.notes)
-        signs = np.append(np.ones(len(at.beta)), np.where(ParameterSpace(model).positive(at.theta) == at.theta, 1, -1))
         return {
-            "_covariance": covariance * signs * signs[:, None],
+            "_covariance": ParameterSpace(model).positive_covariance(covariance, at.theta),
             "_delta_errors": np.sqrt(np.where(delta_variances > 0, delta_variances, np.nan)),
             "failures": tuple(failures),
             "details": details,

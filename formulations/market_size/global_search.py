@@ -8,6 +8,7 @@ from itertools import chain, pairwise, product
 import numpy as np
 
 from mpecdemand.errors import SolveError
+from mpecdemand.formulations.common.projection import BEYOND_END
 from mpecdemand.formulations.market_size.confirmation import Candidate
 from mpecdemand.formulations.market_size.inequalities import Inequalities, regression
 from mpecdemand.formulations.market_size.local import SLACK, LocalSearch, Objective
@@ -27,8 +28,6 @@ GAIN_BEYOND_LIMIT = 2e-3
 NEARLY_REJECTED = 0.5
 MOST_RESTARTS = 50
 MOST_PERTURBATIONS = 4
-# An end is sought again if a point of the set lies this far beyond it.
-BEYOND_END = 1e-4
 PERTURBATION_SIZES = (1.0, 0.4)
 
 

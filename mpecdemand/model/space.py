@@ -131,6 +131,11 @@ class ParameterSpace:
         """Return the theta that gives the same shares, with each sigma positive where its sign means nothing."""
         return theta * self.reversals(theta, (theta < 0) & self.model.draws.symmetric)
 
+    def positive_covariance(self, covariance: Array, theta: Array) -> Array:
+        """Return the covariance of beta and `positive(theta)`, given that of beta and theta."""
+        signs = np.append(np.ones(len(self.model.beta)), np.where(self.positive(theta) == theta, 1, -1))
+        return covariance * np.outer(signs, signs)
+
     def as_searched(self, theta: Array) -> Array:
         """Return the same, but leave the sign of a sigma that a search may take below zero."""
         return theta * self.reversals(theta, (theta < 0) & self.kept_positive)

@@ -31,9 +31,10 @@ def summarise(result: "Result") -> str:
     facts = [("Objective", f"{result.objective:.8g}"), *model_facts(result.model), *result.details]
     if (test := result.j_test) is not None:
         facts.append(("J test", str(test)))
-    if "range_lower" in result.tidy():
+    estimates = result.tidy()
+    if "range_lower" in estimates:
         facts += end_facts(result._end_table)
-    table = result.tidy().filter(list(HEADINGS)).rename(columns=HEADINGS)
+    table = estimates.filter(list(HEADINGS)).rename(columns=HEADINGS)
     fixed = np.array(result.model.parameters.names)[~result.model.parameters.free]
     notes = list(result.notes)
     if len(fixed):

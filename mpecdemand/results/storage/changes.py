@@ -18,7 +18,7 @@ RENAMED: dict[str, str] = {}
 
 
 def _with_a_solve(state: dict[str, Any]) -> None:
-    """A result with no solves is no longer converged, so one that was saved without any gets a record of its search."""
+    """A result with no solves counts as not converged, so one saved without any gets a record of its search."""
     if not state["solves"]:
         name = "Linear programs, saved with no confirmation by a solver"
         state["solves"] = (replace(Evidence.of_accelerator(name, 0.0), status="not recorded", is_accelerator=False),)
