@@ -140,6 +140,7 @@ class MPEC(GMM):
     variable: str = "delta"
     moments: str = "lifted"
     concentrate: bool = True
+    inclusive_values: bool | None = None
 
     citation: ClassVar[str] = (
         "Dubé, Fox and Su (2012), Improving the numerical performance of static and dynamic aggregate discrete choice "

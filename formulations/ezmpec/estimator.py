@@ -42,6 +42,7 @@ class EZMPEC(Formulation):
     bounds: str = "binomial"
     alpha: float = 0.1
     ranges: bool = True
+    inclusive_values: bool | None = None
 
     citation: ClassVar[str] = "Lieber and Wiemann (2025), Demand estimation with finitely many consumers."
 

@@ -69,6 +69,7 @@ class UnknownMarketSize(Formulation):
     cubes: int = 50
     r_max: int | None = None
     resolution: int | None = None
+    effects: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "outside", _interval(self.outside))

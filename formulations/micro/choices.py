@@ -29,10 +29,6 @@ class LogitSums(Logit):
         by_tastes = np.vecdot(by_coefficient[:, :, own], self.slopes[:, None])
         return np.concatenate([by_delta[..., :-1], by_tastes], axis=2)
 
-    def curvature(self, E: Array) -> Array:
-        """Return the Hessian of the sum of c P, given E = c P, which is overwritten."""
-        return self._share_curvature(E)
-
     def _through_utility(self, Q: Array) -> Array:
         by_tastes = np.vecdot((self.chunk.x.mT @ Q)[:, self.chunk.tastes.characteristic_of], self.slopes)
         return np.hstack([Q[:, :-1].sum(axis=2), by_tastes])

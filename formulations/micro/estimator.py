@@ -73,6 +73,7 @@ class MicroGMM(Formulation):
     exact_shares: bool = False
     steps: int = 2
     zeros: str | float = "error"
+    form: str | None = None
 
     citation: ClassVar[str] = (
         "Berry, Levinsohn and Pakes (2004), Differentiated products demand systems from a combination of micro and "

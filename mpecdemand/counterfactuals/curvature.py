@@ -56,7 +56,7 @@ def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, alpha_s
     """Return sum_k margins[j, k] (d2 s_k / dp_j dp_l) / s_j, for j and l of one firm.
 
     `alpha` and `alpha_slope` are utility's first two derivatives in the price. The algebra is that of
-    `NestedLogit._share_curvature`, with each row divided by its own probability.
+    `NestedLogit._curvature_blocks`, with each row divided by its own probability.
     """
     V, P = point.V[:, :-1], point.P[:, :-1]
     if isinstance(point, Probit):

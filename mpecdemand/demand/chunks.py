@@ -11,6 +11,8 @@ from mpecdemand.runtime.arrays import Array
 
 # Entries in a chunk's largest array. A few such arrays should fit in a core's cache.
 CHUNK_ENTRIES = 80_000
+# With more products in a market, iterating on products with a J x J matrix is faster than forming and factorising it.
+MANY_PRODUCTS = 80
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,30 @@ class Chunk:
     nests: Array | None  # (M, J + 1), in runs of equal values
     tastes: Tastes
     draws: Draws
+
+    @property
+    def has_many_products(self) -> bool:
+        """Whether J x J matrices are best avoided."""
+        return self.rows.shape[1] > MANY_PRODUCTS
+
+    def over_nest(self, operation: np.ufunc, values: Array) -> Array:
+        """Reduce (M, J + 1, R) values over each nest, and give each good its nest's result."""
+        flat, (starts, nest_of) = values.reshape(-1, values.shape[2]), self._nest_index
+        return operation.reduceat(flat, starts, axis=0)[nest_of].reshape(values.shape)
+
+    @cached_property
+    def nest_edges(self) -> list[list[int]]:
+        """For each market, the first good of each nest. The last is the outside good."""
+        return [np.flatnonzero(opens).tolist() for opens in self._opens_nest]
+
+    @cached_property
+    def _opens_nest(self) -> Array:
+        assert self.nests is not None
+        return np.diff(self.nests, axis=1, prepend=-2) != 0
+
+    @cached_property
+    def _nest_index(self) -> tuple[Array, Array]:
+        return np.flatnonzero(self._opens_nest), np.cumsum(self._opens_nest) - 1
 
     @cached_property
     def _draw_index(self) -> tuple[Array, Array]:

@@ -1,22 +1,27 @@
 """Invert shares into mean utilities, and differentiate the inverse by the implicit function theorem.
 
 The equations are log(s_j / s_0) = its observed value. They are linear in delta for the logit, and close to linear
-otherwise, so Newton's method needs only a few steps.
+otherwise, so Newton's method needs only a few steps. For the same reason their Jacobian is close to the identity, so
+with many products its systems are solved by iteration, in time and memory that are linear in their number.
 """
 
 from functools import cached_property
 
 import numpy as np
 
+from mpecdemand.algebra.krylov import PRECISE, solve_by_products, solve_each
 from mpecdemand.demand.chunks import Chunk
-from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.logit import Logit, diagonal
 from mpecdemand.demand.nested import choices
+from mpecdemand.demand.shifted import Shifted, at_delta, in_full
 from mpecdemand.runtime.arrays import Array
 
 TOLERANCE = 1e-13
 # With large utilities, rounding can keep the residual above TOLERANCE. It is accepted up to this level.
 ACCEPTABLE_TOLERANCE = 1e-9
 MOST_STEPS = 300
+# An iterative solve for a Newton step stops at this part of the residual.
+ROUGH = 1e-4
 
 
 class Inverse:
@@ -38,23 +43,33 @@ class Inverse:
 
     def hessian(self, multipliers: Array) -> Array:
         """Return the sum over rows of multiplier times the Hessian of delta in theta."""
-        adjoint = -_solve(_odds_jacobian(self.point)[0].mT, multipliers[..., None])[..., 0]
-        curvature = self.point.hessian(np.column_stack([adjoint, -adjoint.sum(axis=1)]))
-        identity = np.broadcast_to(np.eye(len(self.theta)), (len(adjoint), len(self.theta), len(self.theta)))
-        tangent = np.concatenate([self.jacobian, identity], axis=1)
-        return (tangent.mT @ curvature @ tangent).sum(axis=0)
+        # The shares stay constant along the inverse, so their logs curve as they do, over their values.
+        on_shares = -adjoint(self.point, multipliers[:, None])[:, 0]
+        return self.point.curvature_along(on_shares[..., None] * self.point.V, self.jacobian)
 
 
 def slopes_at(point: Logit) -> Array:
     """Return the derivatives of delta in theta that keep the shares constant, (M, J, parameters)."""
-    by_delta, by_theta = _odds_jacobian(point)
-    return -_solve(by_delta, by_theta)
+    return -_solve(point, _odds(point.theta_jacobian().mT)).mT
 
 
 def step_towards(point: Logit, log_odds: Array) -> Array:
     """Return Newton's step in delta from a point towards these log odds, (M, J)."""
-    by_delta, residual = point.delta_jacobian(), log_odds - point.log_shares[:, :-1] + point.log_shares[:, -1:]
-    return _solve(by_delta[:, :-1] - by_delta[:, -1:], residual[..., None])[..., 0]
+    return _solve(point, (log_odds - _odds(point.log_shares))[:, None])[:, 0]
+
+
+def adjoint(point: Logit, gradients: Array) -> Array:
+    """Turn (M, C, J) gradients in delta into (M, C, J + 1) gradients in the log shares that delta inverts."""
+
+    def with_outside(weights: Array) -> Array:
+        return np.concatenate([weights, -weights.sum(axis=2, keepdims=True)], axis=2)
+
+    def matrices() -> Array:
+        return _odds(point.delta_jacobian().mT)
+
+    if not point.chunk.has_many_products:
+        return with_outside(solve_each(matrices(), gradients.mT).mT)
+    return with_outside(solve_by_products(lambda x: point.delta_gradient(with_outside(x)), matrices, gradients))
 
 
 def _first_guess(chunk: Chunk, theta: Array, log_odds: Array) -> Array:
@@ -63,22 +78,23 @@ def _first_guess(chunk: Chunk, theta: Array, log_odds: Array) -> Array:
     average = coefficients @ chunk.weights.mT / chunk.weights.sum(axis=2, keepdims=True)
     guess = log_odds - (chunk.x[:, :-1] @ average)[..., 0]
     if chunk.nests is not None:
-        same_nest = chunk.nests[:, :-1, None] == chunk.nests[:, None, :-1]
+        of_nest = chunk.over_nest(np.logaddexp, np.pad(log_odds, [(0, 0), (0, 1)])[..., None])[:, :-1, 0]
         (rho,) = theta[chunk.tastes.rho_slice]
-        guess -= rho * (log_odds - np.logaddexp.reduce(np.where(same_nest, log_odds[:, None], -np.inf), axis=2))
+        guess -= rho * (log_odds - of_nest)
     return guess
 
 
 def _newton(chunk: Chunk, theta: Array, log_odds: Array, delta: Array, most_steps: int) -> tuple[Array, Logit]:
     """Newton's method in all markets at once, each with its own limit on the length of a step."""
-    markets, products = delta.shape
+    markets = len(delta)
+    point: Logit | Shifted | None = None
     step, radius = np.zeros_like(delta), np.full(markets, 10.0)
     error, done = np.full(markets, np.inf), np.zeros(markets, bool)
     for _ in range(most_steps):
         length = np.abs(step).max(axis=1)
         trial = delta + step * np.where(done, 0, np.minimum(1, radius / np.maximum(length, 1e-300)))[:, None]
-        point = choices(chunk, theta, trial)
-        residual = log_odds - point.log_shares[:, :-1] + point.log_shares[:, -1:]
+        point = choices(chunk, theta, trial) if point is None else at_delta(point, trial)
+        residual = log_odds - _odds(point.log_shares)
         new_error = np.sqrt(np.mean(residual**2, axis=1))
         better = (new_error < error) & ~done
         done |= (new_error < TOLERANCE) | ((new_error < ACCEPTABLE_TOLERANCE) & (new_error > error / 2))
@@ -87,21 +103,28 @@ def _newton(chunk: Chunk, theta: Array, log_odds: Array, delta: Array, most_step
             break
         radius = np.where(better, np.maximum(radius, 2 * np.minimum(radius, length)), np.minimum(radius, length) / 4)
         error = np.where(better, new_error, error)
+        if better.any():
+            # The ridge keeps the step defined where some product's buyers have no substitute.
+            newton = _solve(point, np.where(better[:, None], residual, 0)[:, None], ROUGH, ridge=1e-12)[:, 0]
+            step = np.where(better[:, None], np.where(np.isfinite(newton), newton, residual), step)
+    assert point is not None
+    return np.where(done[:, None], delta, np.nan), in_full(point)
+
+
+def _odds(of_goods: Array) -> Array:
+    """Subtract the outside good's entry, which is the last, from each product's."""
+    return of_goods[..., :-1] - of_goods[..., -1:]
+
+
+def _solve(point: Logit | Shifted, changes: Array, tolerance: float = PRECISE, ridge: float = 0.0) -> Array:
+    """Return the moves in delta that give (M, C, J) changes in the log odds, to first order."""
+
+    def matrices() -> Array:
         by_delta = point.delta_jacobian()
-        # The ridge keeps the step defined where some product's buyers have no substitute.
-        newton = _solve(by_delta[:, :-1] - by_delta[:, -1:] + 1e-12 * np.eye(products), residual[..., None])[..., 0]
-        step = np.where(better[:, None], np.where(np.isfinite(newton), newton, residual), step)
-    return np.where(done[:, None], delta, np.nan), point
+        by_delta = by_delta[:, :-1] - by_delta[:, -1:]
+        diagonal(by_delta, changes.shape[2])[...] += ridge
+        return by_delta
 
-
-def _odds_jacobian(point: Logit) -> list[Array]:
-    return np.split(point.jacobian[:, :-1] - point.jacobian[:, -1:], [point.delta.shape[1]], axis=2)
-
-
-def _solve(matrices: Array, right: Array) -> Array:
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full(right.shape, np.nan)
-        return np.concatenate([_solve(a[None], b[None]) for a, b in zip(matrices, right, strict=True)])
+    if not point.chunk.has_many_products:
+        return solve_each(matrices(), changes.mT).mT
+    return solve_by_products(lambda x: _odds(point.delta_product(x)) + ridge * x, matrices, changes, tolerance)

@@ -1,7 +1,8 @@
 """Log shares of the random coefficients logit, with their first and second derivatives.
 
 P holds each draw's choice probabilities, and V = w P / s the weight of each draw among a good's buyers. Every
-derivative is a matrix product of such (goods x draws) arrays, so no (draws x goods x goods) array is ever formed.
+derivative is a matrix product of such (goods x draws) arrays, so no (draws x goods x goods) array is ever formed. The Jacobian in delta
+is I - V P'. The methods that apply it to vectors, and `curvature_along`, form no (goods x goods) array either.
 """
 
 from functools import cached_property
@@ -24,7 +25,7 @@ class Logit:
     and counterfactuals use. A subclass overrides `_probabilities`, `_log_probabilities`, and the derivatives.
 
     Attributes:
-        P, V: (M, J + 1, R), as defined above.
+        P: (M, J + 1, R), as defined above.
         log_shares: (M, J + 1).
         coefficients: (M, K, R), each draw's departure from the mean coefficients.
         slopes: (M, taste parameters, R), the derivative in each parameter of the coefficient that it enters.
@@ -40,10 +41,16 @@ class Logit:
         shares = (self.P @ chunk.weights.mT)[..., 0]
         shares[:, -1] += chunk.missing_weight
         if shares.min() > TINY_SHARE:
-            self.log_shares, self.V = np.log(shares), self.P * chunk.weights
-            self.V /= shares[..., None]
+            self.log_shares, self._shares = np.log(shares), shares
         else:
             self.log_shares, self.V = self._shares_in_logs()
+
+    @cached_property
+    def V(self) -> Array:
+        """The weight of each draw among each good's buyers."""
+        V = self.P * self.chunk.weights
+        V *= 1 / self._shares[..., None]
+        return V
 
     @property
     def tau(self) -> float | Array:
@@ -64,10 +71,13 @@ class Logit:
     @cached_property
     def jacobian(self) -> Array:
         """The derivatives of the log shares, (M, J + 1, J + parameters)."""
+        return np.concatenate([self.delta_jacobian(), self.theta_jacobian()], axis=2)
+
+    def theta_jacobian(self) -> Array:
+        """Return the derivatives of the log shares in theta alone, (M, J + 1, parameters)."""
         own = self.chunk.tastes.characteristic_of
         mean_slopes = self.slopes * self.mean_x[:, own]
-        by_tastes = self.chunk.x[..., own] * (self.V @ self.slopes.mT) - self.V @ mean_slopes.mT
-        return np.concatenate([self.delta_jacobian(), by_tastes], axis=2)
+        return self.chunk.x[..., own] * (self.V @ self.slopes.mT) - self.V @ mean_slopes.mT
 
     def delta_jacobian(self) -> Array:
         """Return the derivatives of the log shares in delta alone, (M, J + 1, J)."""
@@ -76,17 +86,46 @@ class Logit:
         diagonal(jacobian, self.delta.shape[1])[...] += 1
         return jacobian
 
+    def delta_product(self, moves: Array) -> Array:
+        """Return the (M, C, J + 1) changes in the log shares, for (M, C, J) moves in delta."""
+        changes = -(moves @ self.P[:, :-1]) @ self.V.mT
+        changes[..., :-1] += moves
+        return changes
+
+    def delta_gradient(self, weights: Array) -> Array:
+        """Return the (M, C, J) gradients in delta of the log shares' sums under (M, C, J + 1) weights."""
+        return weights[..., :-1] - (weights @ self.V) @ self.P[:, :-1].mT
+
     def hessian(self, multipliers: Array) -> Array:
         """Return the sum over goods of multiplier times the Hessian of the log share."""
-        curvature = self._share_curvature(multipliers[..., None] * self.V)
+        curvature = self.curvature(multipliers[..., None] * self.V)
         curvature -= self.jacobian.mT @ (multipliers[..., None] * self.jacobian)
         return curvature
+
+    def curvature(self, E: Array) -> Array:
+        """Return the Hessian of the sum of c P over goods and draws, given E = c P, which is overwritten."""
+        in_delta, mixed, in_theta = self._curvature_blocks(E, None)
+        products = self.delta.shape[1]
+        hessian = np.empty((len(E), *2 * [products + in_theta.shape[1]]))
+        hessian[:, :products, :products], hessian[:, products:, products:] = in_delta, in_theta
+        hessian[:, :products, products:], hessian[:, products:, :products] = mixed, mixed.mT
+        return hessian
+
+    def curvature_along(self, E: Array, slopes: Array) -> Array:
+        """Return the same in theta alone, summed over markets, when delta moves with it at (M, J, parameters) rates."""
+        in_delta, mixed, in_theta = self._curvature_blocks(E, slopes)
+        cross = slopes.mT @ mixed
+        return (in_delta + cross + cross.mT + in_theta).sum(axis=0)
 
     def responses(self, marginal_utility: Array) -> Array:
         """Differentiate log share j in an attribute of product k, given its (M, J, R) effect on k's utility."""
         responses = -self.V @ (self.P[:, :-1] * marginal_utility).mT
         diagonal(responses, self.delta.shape[1])[...] += (self.V[:, :-1] * marginal_utility).sum(axis=2)
         return responses
+
+    def own_responses(self, marginal_utility: Array) -> Array:
+        """Return the diagonal of `responses`, (M, J)."""
+        return np.vecdot(self.V[:, :-1] * marginal_utility, 1 - self.P[:, :-1])
 
     @cached_property
     def mean_x(self) -> Array:
@@ -115,29 +154,26 @@ class Logit:
         totals[:, -1] += missing
         return peak + np.log(totals), V / totals[..., None]
 
-    def _share_curvature(self, E: Array) -> Array:
-        """The Hessian of sum_j c_j s_j, given E = c w P. In utilities it is diag(Q) - Q P' - P Q' for each draw."""
+    def _curvature_blocks(self, E: Array, slopes: Array | None) -> tuple[Array, Array, Array]:
+        """The Hessian's blocks in delta, in both, and in theta. With `slopes`, the first is taken along them.
+
+        In utilities the Hessian is diag(Q) - Q P' - P Q' for each draw.
+        """
         x, a, P, own = self.chunk.x, self.slopes, self.P, self.chunk.tastes.characteristic_of
-        markets, products = self.delta.shape
         Q = E
         Q -= P * E.sum(axis=1, keepdims=True)
-        hessian = np.empty((markets, products + len(own), products + len(own)))
-        outer = Q[:, :-1] @ P[:, :-1].mT
-        hessian[:, :products, :products] = -(outer + outer.mT)
-        diagonal(hessian, products)[...] += Q[:, :-1].sum(axis=2)
+        in_delta = delta_block(Q[:, :-1].sum(axis=2), along(slopes, Q) @ along(slopes, P).mT, slopes)
 
         gradient = x.mT @ Q
         a_mean, a_gradient = a * self.mean_x[:, own], a * gradient[:, own]
         mixed = (x[..., own] * (Q @ a.mT) - Q @ a_mean.mT - P @ a_gradient.mT)[:, :-1]
-        hessian[:, :products, products:], hessian[:, products:, :products] = mixed, mixed.mT
 
         outer = a_mean @ a_gradient.mT
         tastes = self._lognormal_curvature(a_gradient) - outer - outer.mT
         for k in range(x.shape[2]):
             second_moments = (x * x[..., k, None]).mT @ Q
             tastes[:, own == k] += a[:, own == k] @ (a * second_moments[:, own]).mT
-        hessian[:, products:, products:] = tastes
-        return hessian
+        return in_delta, mixed, tastes
 
     def _lognormal_curvature(self, a_gradient: Array) -> Array | float:
         """The part of the Hessian that comes from coefficients being nonlinear in their own parameters."""
@@ -146,6 +182,20 @@ class Logit:
             return 0.0
         own = tastes.characteristic_of
         return (a_gradient @ self.chunk.variables.mT) * ((own[:, None] == own) & (tastes.signs[own] != 0))
+
+
+def along(slopes: Array | None, values: Array) -> Array:
+    """Return the products' rows of a (goods x draws) array, or their sums along each column of `slopes`."""
+    return values[:, :-1] if slopes is None else slopes.mT @ values[:, :-1]
+
+
+def delta_block(own: Array, outer: Array, slopes: Array | None) -> Array:
+    """Return diag(own) - outer - outer', where `outer` is already taken along any `slopes`."""
+    block = -(outer + outer.mT)
+    if slopes is not None:
+        return block + slopes.mT @ (own[..., None] * slopes)
+    diagonal(block, own.shape[1])[...] += own
+    return block
 
 
 def diagonal(matrices: Array, size: int) -> Array:

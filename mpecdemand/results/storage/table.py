@@ -57,18 +57,18 @@ SAVED = {
     "mpecdemand.data.people.Consumers": "table market_of chosen_row",
     "mpecdemand.data.files.file.File": "path sheet header separator decimal encoding names",
     # What a user's own class of results may hold
-    "mpecdemand.formulations.mpec.MPEC": "steps zeros shares variable moments concentrate",
+    "mpecdemand.formulations.mpec.MPEC": "steps zeros shares variable moments concentrate inclusive_values",
     "mpecdemand.formulations.mpec.NestedFixedPoint": "steps zeros",
     "mpecdemand.formulations.bounds.estimator.Bounds": (
         "continuous discrete r_max interact projections iota_lower iota_upper link form bootstrap"
     ),
-    "mpecdemand.formulations.ezmpec.estimator.EZMPEC": "bounds alpha ranges",
+    "mpecdemand.formulations.ezmpec.estimator.EZMPEC": "bounds alpha ranges inclusive_values",
     "mpecdemand.formulations.profiled.estimator.ProfiledBounds": (
         "parameters level epsilon aggregation critical draws block shrinkage subsample continuous discrete r_max "
         "interact projections"
     ),
     "mpecdemand.formulations.market_size.estimator.UnknownMarketSize": (
-        "outside radius benchmark level critical bootstrap tolerance parameters pairs cubes r_max resolution"
+        "outside radius benchmark level critical bootstrap tolerance parameters pairs cubes r_max resolution effects"
     ),
     "mpecdemand.formulations.likelihood.cleer.CLEER": (
         "steps zeros integration check_integration sampling optimal_instruments cheap"
@@ -76,7 +76,7 @@ SAVED = {
     "mpecdemand.formulations.likelihood.relatives.MDLE": "steps zeros integration check_integration sampling",
     "mpecdemand.formulations.likelihood.relatives.ShareConstrained": ("steps zeros integration check_integration"),
     "mpecdemand.formulations.likelihood.relatives.MixedLogit": "steps zeros integration check_integration",
-    "mpecdemand.formulations.micro.estimator.MicroGMM": "moments conditional exact_shares steps zeros",
+    "mpecdemand.formulations.micro.estimator.MicroGMM": "moments conditional exact_shares steps zeros form",
     "mpecdemand.formulations.micro.moments.MicroMoment": "term buyers group markets value observations survey",
     "mpecdemand.solvers.ipopt.Ipopt": "hessian options derivatives",
     "mpecdemand.solvers.cyipopt.CyIpopt": "hessian options",
