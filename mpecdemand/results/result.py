@@ -15,6 +15,7 @@ from mpecdemand.counterfactuals.fitted import LINKS, FittedDemand
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.rows import market_series, read_changes, row_numbers, row_series, row_table
 from mpecdemand.errors import InputError, listing, require_choice, require_probability, warn
+from mpecdemand.model.effects import FixedEffects
 from mpecdemand.results import bootstrap
 from mpecdemand.results.outcome import Outcome
 from mpecdemand.results.summary import summarise
@@ -102,6 +103,22 @@ class Result(Outcome):
         """`delta`, `xi` and `fitted_share` under the input's index. Rows that were left out hold NaN."""
         shares = FittedDemand(self.model, self._beta, self._theta, self._delta, self.link).shares()
         return row_table(self.model, delta=self._delta, xi=self.model.xi(self._delta, self._beta), fitted_share=shares)
+
+    @property
+    def fixed_effects(self) -> pd.Series:
+        """The absorbed effects by `effect` and `level`, such that delta = X beta + effects + xi in every row.
+
+        `result.fixed_effects["product_ids"]` is one set. The first set in `absorb` includes the intercept. In each
+        later set the level that comes first in the data is zero, and so is the first of each further group of levels
+        that no rows link to it through an earlier set. A level whose rows were all left out holds NaN.
+        """
+        used = self.model.effects
+        every = FixedEffects.build(self.model.arguments["absorb"], self.model.input_data.products)
+        estimates = used.by_level(self._effect_values()) if used else []
+        sets = [np.full(len(levels), np.nan) for levels in every.levels]
+        for values, codes, used_codes, found in zip(sets, every.codes, used.codes, estimates, strict=True):
+            values[codes[self.model.input_rows]] = found[used_codes]
+        return pd.Series(np.concatenate([np.zeros(0), *sets]), every.index, name="fixed_effect")
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return normal confidence intervals, as `lower` and `upper`."""
@@ -248,6 +265,11 @@ class Result(Outcome):
             jobs: Processes, or -1 for every core. The answer does not depend on it.
         """
         return bootstrap.bootstrap(self, statistic, draws, level, seed, jobs)
+
+    def _effect_values(self) -> Array:
+        """Return the coefficient of each column of the model's `effects.dummies`."""
+        with np.errstate(invalid="ignore"):
+            return self.model.effects.coefficients(self._delta - self.model.linear.values @ self._beta)
 
     def _attribute(self, wrt: str | None) -> str:
         return self._fitted.price if wrt is None else wrt

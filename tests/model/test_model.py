@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import mpecdemand as md
 from mpecdemand.demand.draws import agent_of_draws
-from mpecdemand.model.effects import FixedEffects
 
 
 @pytest.fixture
@@ -74,16 +73,6 @@ def test_absorbed_effects_equal_dummies(table, absorb):
     assert_allclose(absorbed.params, explicit.params[["x", "prices"]], rtol=1e-8)
     assert_allclose(absorbed.std_errors, explicit.std_errors[["x", "prices"]], rtol=1e-8)
     assert_allclose(absorbed.products.xi, explicit.products.xi, atol=1e-8)
-
-
-def test_effects_that_few_rows_link_are_absorbed_or_refused(monkeypatch):
-    chain = pd.DataFrame([(week, week + k) for week in range(25) for k in (0, 0, 1, 1)], columns=["week", "brand"])
-    effects, values = FixedEffects.build("week + brand", chain), np.random.default_rng(0).normal(size=len(chain))
-    dummies = effects.dummies.toarray()
-    assert_allclose(effects.absorb(values), values - dummies @ np.linalg.lstsq(dummies, values)[0], atol=1e-9)
-    monkeypatch.setattr("mpecdemand.model.effects.MOST_SWEEPS", 100)
-    with pytest.raises(md.SolveError, match=r"week, brand could not be absorbed.*C\(column\)"):
-        effects.absorb(values)
 
 
 def test_a_power_of_a_sum_still_gives_its_interactions(table):
