@@ -25,6 +25,8 @@ Answer = TypeVar("Answer")
 
 # Workers take time to start, so less work than this stays in the calling process.
 WORTH_WORKERS_SECONDS = 5.0
+# A first item that is quicker than this may have spent most of its time filling caches.
+TYPICAL_SECONDS = 1.0
 
 _worker = threading.local()
 
@@ -54,9 +56,10 @@ def run_unordered(
 def _answers(function: Callable[[Any], Any], items: list[Any], jobs: int) -> Iterator[tuple[int, Any]]:
     may_use_workers, asked = jobs != 1 and not _is_worker(), _is_configured()
     seconds: list[float] = []
+    modules = len(sys.modules)
     for position, item in enumerate(items):
         left = len(items) - position
-        if may_use_workers and left > 1 and (asked or _is_worth_workers(seconds, left)):
+        if may_use_workers and left > 1 and (asked or _is_worth_workers(seconds, left, len(sys.modules) > modules)):
             may_use_workers = False
             if (workers := _count_workers(jobs)) and (task := _Task.pack(function)):
                 yield from _on_workers(task, list(enumerate(items))[position:], workers)
@@ -69,10 +72,11 @@ def _answers(function: Callable[[Any], Any], items: list[Any], jobs: int) -> Ite
         yield position, answer
 
 
-def _is_worth_workers(seconds: list[float], left: int) -> bool:
-    """Predict the time that is left. The first item's time includes imports, so it counts only while it is alone."""
+def _is_worth_workers(seconds: list[float], left: int, has_imported: bool) -> bool:
+    """Predict the time that is left. The first item's time may include imports, so it counts only while it is alone."""
     if len(seconds) < 2:
-        return sum(seconds) > WORTH_WORKERS_SECONDS
+        is_typical = sum(seconds) > TYPICAL_SECONDS and not has_imported
+        return sum(seconds) * (left if is_typical else 1) > WORTH_WORKERS_SECONDS
     recent = seconds[max(1, len(seconds) - 10) :]
     return sum(recent) / len(recent) * left > WORTH_WORKERS_SECONDS
 

@@ -51,9 +51,20 @@ def test_small_work_starts_no_process(monkeypatch):
 
     def work(item):
         spent[0] += 0.01 if item else 3
+        monkeypatch.setitem(sys.modules, "imported_by_the_first_item", sys)
         return os.getpid()
 
     assert set(run_all(work, range(20), 2, "Test")) == {os.getpid()}
+
+
+@pytest.mark.parametrize(("first", "others", "here"), [(3, 3, 1), (0.5, 0.01, 20), (0.5, 0.5, 2)])
+def test_a_slow_first_item_that_imports_nothing_predicts_the_others(monkeypatch, first, others, here):
+    spent = []
+    clock = SimpleNamespace(perf_counter=lambda: sum(spent), process_time=lambda: sum(spent))
+    monkeypatch.setattr(parallel, "time", clock)
+    monkeypatch.setattr(parallel, "_on_workers", lambda task, numbered, workers: numbered)
+    list(run_all(lambda item: spent.append(others if item else first), range(20), 2, "Test"))
+    assert len(spent) == here
 
 
 def test_long_work_moves_to_workers_and_keeps_its_order(monkeypatch):
