@@ -20,8 +20,8 @@ RIDGE = 1e-11
 # for the first, and the second is accepted where rounding stops it short.
 PRECISE, ACCEPTED = 1e-14, 1e-12
 MOST_REFINEMENTS = 200
-# Conjugate gradients reduce the error by this factor in each refinement, and get at most so many steps to show it.
-REDUCTION, MOST_STEPS = 1e-8, 2_000
+# Conjugate gradients reduce the error by this factor in each refinement. Few steps are enough on most designs.
+REDUCTION, FEW_STEPS, MOST_STEPS = 1e-8, 100, 100_000
 
 
 class Fit(NamedTuple):
@@ -125,26 +125,50 @@ class Regression:
         answer, failure = cg(operator, right, rtol=0, atol=tolerance, maxiter=steps)
         return answer, not failure
 
+    def _reduced(self) -> sparse.csc_array:
+        """Return the matrix of the normal equations of the columns that are not disjoint."""
+        return sparse.csc_array(self._gram - self._links @ self._links.T)
+
     @cached_property
     def _factor(self) -> Any:
         from scipy.sparse.linalg import splu
 
-        matrix = sparse.csc_array(self._gram - self._links @ self._links.T)
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return splu(self._reduced(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     @cached_property
     def _steps(self) -> int:
         """The limit on the steps of conjugate gradients, or zero if the factorisation is to be used.
 
-        They are tried for a tenth of the work that the factorisation could take. The trial has a target of its own,
-        so that no answer depends on which targets came before it.
+        They are tried for a tenth of the work that the factorisation could take: briefly at first, since a close
+        estimate of that work is itself costly.
         """
         shared = np.bincount(self._links.indices).astype(float)
-        factorising = shared @ shared + self._gram.shape[0] ** 3 / 3
         # The constant is the overhead of a step in Python, in multiplications.
-        stepping = self._gram.nnz + 2 * self._links.nnz + 30_000
-        if (steps := int(min(MOST_STEPS, factorising / stepping / 10))) < 3:
+        reducing, ten_steps = shared @ shared, 10 * (self._gram.nnz + 2 * self._links.nnz + 30_000)
+        steps = int(min(FEW_STEPS, (reducing + self._gram.shape[0] ** 3 / 3) / ten_steps))
+        if self._converges_in(steps):
+            return 2 * steps
+        if steps < FEW_STEPS:
             return 0
+        steps = int(min(MOST_STEPS, (reducing + _work_of_factorising(self._reduced())) / ten_steps))
+        return 2 * steps if steps > FEW_STEPS and self._converges_in(steps) else 0
+
+    def _converges_in(self, steps: int) -> bool:
+        """The trial has a target of its own, so that no answer depends on which targets came before it."""
+        if steps < 3:
+            return False
         gradient = self._design.T @ (np.random.default_rng(0).random(self._design.shape[0]) - 0.5)
-        converged = self._iterate(self._eliminated(gradient), REDUCTION * float(np.linalg.norm(gradient)), steps)[1]
-        return 2 * steps if converged else 0
+        return self._iterate(self._eliminated(gradient), REDUCTION * float(np.linalg.norm(gradient)), steps)[1]
+
+
+def _work_of_factorising(matrix: sparse.csc_array) -> float:
+    """Count the multiplications if the columns were ordered in a narrow band, with the few crowded ones last."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    crowded = np.diff(matrix.indptr) > 10 * np.sqrt(matrix.shape[0])
+    if crowded.all():
+        return float(len(crowded) ** 3 / 3)
+    rest = sparse.csr_array(matrix[~crowded][:, ~crowded] + sparse.eye_array(int((~crowded).sum())))
+    places = np.argsort(reverse_cuthill_mckee(rest, symmetric_mode=True))
+    widths = places - np.minimum.reduceat(places[rest.indices], rest.indptr[:-1]) + float(crowded.sum())
+    return float(widths @ widths + float(crowded.sum()) ** 3 / 3)

@@ -11,7 +11,7 @@ from mpecdemand.algebra.regression import Regression, least_squares
 
 
 def dummies(*codes):
-    return sparse.hstack([sparse.csr_array(np.eye(c.max() + 1)[c]) for c in codes], format="csr")
+    return sparse.hstack([sparse.eye_array(c.max() + 1, format="csr")[c] for c in codes], format="csr")
 
 
 def well_connected(rows=3_000, levels=250):
@@ -37,6 +37,18 @@ def test_collinear_dummies_give_the_dense_residuals(design, iterates, eliminated
     assert ("_factor" not in vars(regression)) == iterates
     assert_allclose(fit.residuals, dense_residuals(design, target), atol=1e-11)
     assert_allclose(design @ fit.coefficients + fit.residuals, target, atol=1e-11)
+
+
+@pytest.mark.parametrize(("crowd", "iterates"), [(0, False), (20_000, True)])
+def test_a_long_chain_is_factorised_unless_a_well_connected_part_would_fill_in(crowd, iterates):
+    generator, links = np.random.default_rng(0), np.repeat(np.arange(1_999, 2_199 if crowd else 5_000), 2)
+    first = np.append(generator.integers(2_000, size=crowd), links)
+    second = np.append(generator.integers(2_000, size=crowd), links + np.arange(len(links)) % 2)
+    design = dummies(first, second, generator.integers(3, size=len(first)))
+    regression = Regression(design, np.arange(design.shape[1]) <= first.max())
+    fit = regression.fit(design @ generator.normal(size=design.shape[1]))
+    assert ("_factor" not in vars(regression)) == iterates
+    assert_allclose(fit.residuals, 0, atol=1e-8)
 
 
 def test_coefficients_do_not_depend_on_units():
