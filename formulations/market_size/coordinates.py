@@ -1,9 +1,11 @@
 """The free parameters as one vector x, each over its scale: beta, the fixed effects and theta."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from mpecdemand.demand.parameters import Parameters
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.common.projection import Values
 from mpecdemand.model.model import Model
@@ -14,21 +16,44 @@ MOST_PARAMETERS = 400
 BLOCKS = ("beta", "effects", "theta")
 
 
+@dataclass(frozen=True)
+class SearchedSpace(ParameterSpace):
+    """The model's parameters, with only the fixed effects that are in `effects`."""
+
+    effects: tuple[str, ...] = ()
+
+    @cached_property
+    def coordinates(self) -> Parameters:
+        """Beta, those effects and theta, in that order."""
+        count = len(self.effects)
+        return self.model.beta + Parameters.unbounded(self.effects, np.zeros(count), np.ones(count)) + self.model.theta
+
+    def locate(self, name: str) -> tuple[str, int]:
+        """Return the block of a program that holds a parameter, and its position there."""
+        if name in self.effects:
+            return "effects", self.effects.index(name)
+        block, k = super().locate(name)
+        if block == "effects":
+            raise InputError(f"The search left out the fixed effect '{name}'. Fit again, with it among `parameters`.")
+        return block, k
+
+
 class Coordinates:
     """The first `linear` entries of x enter delta, and the rest are theta.
 
     `limits` has the search's box for each block. `lower` and `upper` are the same box in x.
     """
 
-    def __init__(self, model: Model, theta_limit: float = THETA_LIMIT) -> None:
-        self.model, self.space = model, ParameterSpace(model)
+    def __init__(self, model: Model, effects: Array, theta_limit: float = THETA_LIMIT) -> None:
+        labels = model.effects.labels
+        self.model, self.space = model, SearchedSpace(model, effects=tuple(labels[k] for k in effects))
         self.parameters = self.space.coordinates
         self.coefficients = len(self.parameters) - len(model.theta)
         self.free = np.flatnonzero(self.parameters.free)
         if len(self.free) > MOST_PARAMETERS:
             raise InputError(
-                f"UnknownMarketSize searches over every parameter, fixed effects included, and {len(self.free):,} are "
-                f"above the limit of {MOST_PARAMETERS}. Absorb fewer effects."
+                f"UnknownMarketSize would search over {len(self.free):,} parameters, above the limit of "
+                f"{MOST_PARAMETERS}. Move dummies from `linear` to `absorb`, or lower `effects`."
             )
         self.linear, self.scale = int(np.sum(self.free < self.coefficients)), self.parameters.scale[self.free]
         self.is_theta = self.free >= self.coefficients

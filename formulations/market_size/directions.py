@@ -4,8 +4,8 @@ A cell is one direction in one market. V sums rows into cells, and G sums cells 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.common.units import label_ranks
 from mpecdemand.formulations.market_size.outside import Curve
+from mpecdemand.formulations.market_size.selection import Selection
 from mpecdemand.instruments.cubes import hypercubes
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
@@ -29,6 +30,10 @@ MOST_INSTRUMENT_DIRECTIONS = 25
 MOST_ENTRIES = 50_000_000
 
 
+class TooLargeError(InputError):
+    """The inequalities would not fit in memory."""
+
+
 @dataclass(frozen=True)
 class Moments:
     """The moments with a finite supremum.
@@ -39,6 +44,8 @@ class Moments:
         market_of: The market of each cell.
         labels: The direction and the number of the instrument function of each moment. Number 0 is the constant.
         declared: How many moments there are if those with an infinite supremum are counted.
+        selection: The rows that the directions may weigh.
+        products: How many products have directions of their own, and how many in those rows could have.
     """
 
     V: sparse.csr_array
@@ -46,6 +53,8 @@ class Moments:
     market_of: Array
     labels: pd.MultiIndex
     declared: int
+    selection: Selection
+    products: tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -58,99 +67,127 @@ class _Direction:
     takes_cubes: bool = True
 
 
-def build_moments(curve: Curve, pairs: int, cubes: int, r_max: int | None) -> Moments:
+def build_moments(
+    curve: Curve, selection: Selection, products: int, pairs: int, cubes: int, r_max: int | None
+) -> Moments:
     """Cross each direction, and its opposite, with its instrument functions."""
-    model, instruments = curve.model, _instruments(curve.model)
+    model, instruments = curve.model, _instruments(curve.model, selection)
     Vs, Gs, markets, names, entries = [], [], [], [], 0
-    for direction in (*_of_instruments(model), *_of_products(model, curve.inside, pairs)):
+    rows_of, candidates = _ranked_products(model, curve.inside, selection.rows, products)
+    for direction in chain(_of_instruments(model, selection.rows), _of_products(model, rows_of, pairs)):
         present, cell_of = np.unique(model.data.market_of[direction.rows], return_inverse=True)
         if len(present) < FEWEST_MARKETS:
             continue
-        if (entries := entries + 2 * len(present) * (len(model.parameters) + len(model.effects.labels))) > MOST_ENTRIES:
-            raise InputError(
+        if selection.sums_to_zero and np.abs(np.bincount(cell_of, direction.weights)).max() > 1e-9:
+            continue
+        if (entries := entries + 2 * len(present) * (len(model.parameters) + len(selection.effects))) > MOST_ENTRIES:
+            raise TooLargeError(
                 f"The inequalities need more than {MOST_ENTRIES:,} derivatives (markets x directions x parameters, "
-                "fixed effects included). Lower `pairs`, or use fewer products or fixed effects."
+                "fixed effects included). Lower `pairs`, `products` or `effects`."
             )
         V = sparse.csr_array((direction.weights, (cell_of, direction.rows)), (len(present), len(model.data)))
         Gs.append(_functions(V, instruments, cubes if direction.takes_cubes else 0, r_max))
         Vs.append(V)
         markets.append(present)
         names.append(direction.name)
+    if not Vs and len(curve.low) >= FEWEST_MARKETS:
+        raise InputError(
+            f"With {len(selection.effects):,} of the fixed effects, no comparison of products can be made in "
+            f"{FEWEST_MARKETS} markets or more. Raise `effects`, or absorb effects that more markets share."
+        )
     if not Vs:
         raise InputError(f"UnknownMarketSize takes markets as observations, and {len(curve.low)} are too few.")
     V, G = sparse.vstack([*Vs, *(-V for V in Vs)], format="csr"), sparse.block_diag(2 * Gs, format="csr")
     labels = [
         (f"{sign}({name})", g) for sign in "+-" for name, G in zip(names, Gs, strict=True) for g in range(G.shape[0])
     ]
-    return _finite(curve, V, G, np.concatenate(2 * markets), pd.MultiIndex.from_tuples(labels, names=["v", "g"]))
+    index = pd.MultiIndex.from_tuples(labels, names=["v", "g"])
+    every = Moments(V, G, np.concatenate(2 * markets), index, len(index), selection, (len(rows_of), candidates))
+    return _finite(curve, every)
 
 
-def _finite(curve: Curve, V: sparse.csr_array, G: sparse.csr_array, market_of: Array, labels: pd.MultiIndex) -> Moments:
+def _finite(curve: Curve, moments: Moments) -> Moments:
     """Drop each moment in which some market's supremum is infinite, since it cannot be violated."""
+    V, G, market_of = moments.V, moments.G, moments.market_of
     totals = V.sum(axis=1)
     totals[np.abs(totals) <= 1e-10 * abs(V).sum(axis=1)] = 0
     infinite = ((totals > 0) & (curve.low[market_of] <= 0)) | ((totals < 0) & (curve.high[market_of] >= 1))
     kept = G @ infinite.astype(float) == 0
     if not kept.any():
+        remedy = ", or raise `effects`" if len(moments.selection.rows) < V.shape[1] else ""
         raise InputError(
             "Every inequality has an infinite supremum, as when markets have one product and the outside share may be "
-            "anything. Narrow `outside`."
+            f"anything. Narrow `outside`{remedy}."
         )
     used = np.flatnonzero(G[kept].sum(axis=0))
-    return Moments(V[used], G[kept][:, used], market_of[used], labels[kept], len(labels))
+    return replace(moments, V=V[used], G=G[kept][:, used], market_of=market_of[used], labels=moments.labels[kept])
 
 
-def _of_instruments(model: Model) -> Iterator[_Direction]:
+def _of_instruments(model: Model, selected: Array) -> Iterator[_Direction]:
     """Each instrument as a direction, which gives the usual moment, and its deviation from the market's mean."""
-    data, everywhere = model.data, np.arange(len(model.data))
-    yield _Direction("mean", everywhere, 1 / data.product_counts[data.market_of])
-    terms, order = model.instruments, _excluded_first(model)
-    values = model.effects.absorb(terms.values[:, order])
+    market_of = model.data.market_of[selected]
+    counts = np.bincount(market_of)[market_of]
+    yield _Direction("mean", selected, 1 / counts)
+    terms, order, effects = model.instruments, _excluded_first(model), model.effects
+    if len(selected) < len(model.data):
+        effects = effects.subset(np.isin(np.arange(len(model.data)), selected))
+    given = terms.values[selected][:, order]
+    values = effects.absorb(given)
+    # In some of the rows, the effects or the other regressors may leave nothing of an instrument but rounding.
+    noise = 1e-10 * np.abs(given).max(axis=0)
+    values = np.where(np.abs(values).max(axis=0) > noise, values, 0)
     # Net of the exogenous regressors, an excluded instrument's moment hardly depends on their coefficients.
     excluded, exogenous = np.hsplit(values, [len(terms) - int((~model.endogenous).sum())])
     values = np.hstack([excluded - exogenous @ np.linalg.lstsq(exogenous, excluded)[0], exogenous])
-    varying = np.flatnonzero(np.ptp(values, axis=0) > 0)[:MOST_INSTRUMENT_DIRECTIONS]
+    varying = np.flatnonzero(np.ptp(values, axis=0) > noise)[:MOST_INSTRUMENT_DIRECTIONS]
     for k in varying:
         name, z = terms.names[order[k]], (values[:, k] - values[:, k].mean()) / values[:, k].std()
-        within = z - (data.market_totals(z) / data.product_counts)[data.market_of]
+        within = z - np.bincount(market_of, z)[market_of] / counts
         for label, weights in (name, z), (f"{name} within markets", within):
             if len(rows := np.flatnonzero(np.abs(weights) > 1e-12)):
-                yield _Direction(label, rows, weights[rows], takes_cubes=False)
+                yield _Direction(label, selected[rows], weights[rows], takes_cubes=False)
 
 
-def _of_products(model: Model, inside: Array, pairs: int) -> Iterator[_Direction]:
-    """Each product, and differences between two. Those of nearest rank come first, so that all are linked."""
+def _ranked_products(model: Model, inside: Array, selected: Array, most: int) -> tuple[list[tuple[str, Array]], int]:
+    """Return the id and the selected rows of the products that are offered most, and how many there were to choose."""
     data = model.data
     if data.names.product is None:
-        return
+        return [], 0
     product_of, ids = groups(data.products, [data.names.product])
-    offered = np.bincount(product_of)
-    ranked = np.lexsort([ids.astype(str), -np.bincount(product_of, inside).round(9), -offered])
-    ranked = ranked[offered[ranked] >= FEWEST_MARKETS]
-    rows_of = np.split(np.argsort(product_of, kind="stable"), np.cumsum(offered)[:-1])
-    for j in ranked:
-        yield _Direction(str(ids[j]), rows_of[j], np.ones(offered[j]))
+    product_of = product_of[selected]
+    offered, sales = (np.bincount(product_of, weights, len(ids)) for weights in (None, inside[selected]))
+    # Products that were kept for their sales would have large shocks.
+    candidates = np.lexsort([label_ranks(ids), -offered])[: np.sum(offered >= FEWEST_MARKETS)]
+    ranked = np.lexsort([ids.astype(str), -sales.round(9), -offered])
+    rows_of = np.split(selected[np.argsort(product_of, kind="stable")], np.cumsum(offered)[:-1])
+    return [(str(ids[j]), rows_of[j]) for j in ranked[np.isin(ranked, candidates[:most])]], len(candidates)
+
+
+def _of_products(model: Model, ranked: list[tuple[str, Array]], pairs: int) -> Iterator[_Direction]:
+    """Each product, and differences between two. Those of nearest rank come first, so that all are linked."""
+    market_of = model.data.market_of
+    for name, rows in ranked:
+        yield _Direction(name, rows, np.ones(len(rows)))
     neighbours = (pair for gap in range(1, len(ranked)) for pair in zip(ranked, ranked[gap:], strict=False))
-    for j, k in islice(neighbours, pairs):
-        _, first, second = np.intersect1d(data.market_of[rows_of[j]], data.market_of[rows_of[k]], return_indices=True)
-        both = np.append(rows_of[j][first], rows_of[k][second])
-        yield _Direction(f"{ids[j]} - {ids[k]}", both, np.repeat([1.0, -1.0], len(first)))
+    for (name, rows), (other, other_rows) in islice(neighbours, pairs):
+        _, first, second = np.intersect1d(market_of[rows], market_of[other_rows], return_indices=True)
+        both = np.append(rows[first], other_rows[second])
+        yield _Direction(f"{name} - {other}", both, np.repeat([1.0, -1.0], len(first)))
 
 
 def _excluded_first(model: Model) -> Array:
     return np.roll(np.arange(len(model.instruments)), -int((~model.endogenous).sum()))
 
 
-def _instruments(model: Model) -> Array:
-    if len(model.data) * len(model.effects.labels) > MOST_ENTRIES:
-        raise InputError(
-            f"UnknownMarketSize searches over every fixed effect, and {len(model.effects.labels):,} are too many. "
-            "Absorb fewer."
-        )
+def _instruments(model: Model, selection: Selection) -> Array:
+    if len(model.data) * len(selection.effects) > MOST_ENTRIES:
+        raise InputError(f"{len(selection.effects):,} fixed effects are too many to search over. Lower `effects`.")
     columns = [model.instruments.values[:, _excluded_first(model)]]
-    # Only the first few columns are cut, so their order must not be that of the rows.
     for codes, levels in zip(model.effects.codes, model.effects.levels, strict=True):
-        columns.append(codes[:, None] == np.lexsort([label_ranks(levels), -np.bincount(codes)]))
+        # Only the first few columns are cut, so their order must not be that of the rows.
+        counts = np.bincount(codes[selection.rows], minlength=len(levels))
+        order = np.lexsort([label_ranks(levels), -counts])[: np.count_nonzero(counts)]
+        columns.append(codes[:, None] == (order[: len(selection.effects) + 1] if selection.sums_to_zero else order))
     return np.hstack(columns)
 
 

@@ -15,6 +15,7 @@ from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.confirmation import confirm_least
 from mpecdemand.formulations.market_size.inequalities import regression
 from mpecdemand.formulations.market_size.outside import NumberOrColumn
+from mpecdemand.formulations.market_size.plan import CUBES, PAIRS
 from mpecdemand.formulations.market_size.program import accepted_region, all_ends, least_violation
 from mpecdemand.formulations.market_size.result import MarketSizeResult
 from mpecdemand.formulations.market_size.sets import Sets, inequalities_of, searched_sets
@@ -50,6 +51,10 @@ class UnknownMarketSize(Formulation):
         r_max: An instrument is cut into at most 2 `r_max` parts. By default, up to 8 of about 30 markets or more.
         resolution: How many outside shares each market is inverted at, with random coefficients. By default, from 3
             for a narrow interval to 12 for (0, 1).
+        effects: The most fixed effects to search over. If the model has more, the inequalities use only the rows of
+            those that are offered most, which gives wider sets. By default, all of up to 30, and otherwise 20.
+        products: The most products with directions of their own, by default 60. If this, `pairs` and `cubes` are left
+            as they are, they fall where the markets are too few for so many inequalities, or too many for memory.
     """
 
     citation: ClassVar[str] = (
@@ -65,11 +70,12 @@ class UnknownMarketSize(Formulation):
     bootstrap: int = 1000
     tolerance: float | None = None
     parameters: Sequence[str] | None = None
-    pairs: int = 60
-    cubes: int = 50
+    pairs: int = PAIRS
+    cubes: int = CUBES
     r_max: int | None = None
     resolution: int | None = None
     effects: int | None = None
+    products: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "outside", _interval(self.outside))
@@ -85,10 +91,9 @@ class UnknownMarketSize(Formulation):
         require_count("bootstrap", self.bootstrap, least=int(np.ceil(1 / (1 - self.level) - 1e-9)))
         require_count("pairs", self.pairs, least=0)
         require_count("cubes", self.cubes, least=0)
-        if self.r_max is not None:
-            require_count("r_max", self.r_max)
-        if self.resolution is not None:
-            require_count("resolution", self.resolution, least=2)
+        for name, least in {"r_max": 1, "resolution": 2, "effects": 1, "products": 0}.items():
+            if (value := getattr(self, name)) is not None:
+                require_count(name, value, least=least)
         if self.parameters is not None:
             names = [self.parameters] if isinstance(self.parameters, str) else self.parameters
             if not np.iterable(names) or not (names := list(names)):
@@ -148,7 +153,7 @@ class UnknownMarketSize(Formulation):
             _intervals=intervals,
             _ranges=intervals_of(ranges, sets.names),
             _end_table=table_of(confidence, ranges),
-            _formulation=self,
+            _formulation=sets.options,
             _starts=search.starts,
             _seed=search.seed,
             _searched=sets if search.accelerate else None,

@@ -1,6 +1,6 @@
 """The search over the whole of a set, which need be neither convex nor connected nor bounded."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, pairwise, product
@@ -15,6 +15,7 @@ from mpecdemand.formulations.market_size.local import SLACK, LocalSearch, Object
 from mpecdemand.inference.intervals import EMPTY, Interval
 from mpecdemand.results.ends import End, Found, Side
 from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.progress import Progress
 
 ROUGH, FINE = 1e-2, 1e-5
 THETAS_PER_DIMENSION = 8
@@ -202,13 +203,19 @@ class SearchedSet:
             )
         return Candidate(self.minima.inequalities, self.level, name, side, x)
 
-    def find_ends(self, names: Iterable[str]) -> "SearchedSet":
+    def find_ends(self, names: Sequence[str]) -> "SearchedSet":
         """Find the ends of these parameters, and seek an end again if a point of the set turns up beyond it."""
-        for name in names:
-            if (k := self.minima.coordinates.position(name)) is not None:
-                self._projection(k)
-        self.explore()
-        self._search_from_limits()
+        with Progress("Ends of a set", len(names)) as progress:
+            for done, name in enumerate(names):
+                progress.show(f"({name})", done)
+                if (k := self.minima.coordinates.position(name)) is not None:
+                    self._projection(k)
+            progress.show("(checking)", len(names))
+            self.explore()
+            self._search_from_limits()
+            return self._settled()
+
+    def _settled(self) -> "SearchedSet":
         for _ in range(MOST_RESTARTS):
             before = dict(self._intervals)
             for k, (low, high) in before.items():
@@ -258,10 +265,12 @@ class SearchedSet:
     def _end(self, k: int, sign: int) -> float:
         search = self.minima.search
         objective = _coordinate(len(search.coordinates), k, sign)
-        if k < search.coordinates.linear:
-            self.points += [
-                search.maximise(objective, x, self.level, search.at_theta(x), 5 * ROUGH) for x in self.starts_inside
-            ]
+        edge = search.whole()[sign > 0][k]
+        for x in self.starts_inside if k < search.coordinates.linear else ():
+            # With no theta to trade against, nothing improves on a point at the edge of the search.
+            if not search.coordinates.is_theta.any() and any(point[k] == edge for point in self.points):
+                break
+            self.points.append(search.maximise(objective, x, self.level, search.at_theta(x), 5 * ROUGH))
         value, x = self.maximum(objective, self.points, sign * np.array(self.points)[:, k])
         self.points.append(x)
         self.ends.append(x)

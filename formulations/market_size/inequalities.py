@@ -13,14 +13,13 @@ from mpecdemand.errors import SolveError, listing
 from mpecdemand.formulations.market_size.coordinates import Coordinates
 from mpecdemand.formulations.market_size.directions import Moments
 from mpecdemand.formulations.market_size.outside import Curve
+from mpecdemand.formulations.market_size.sums import WeightedSums, weighted_sums
 from mpecdemand.runtime.arrays import Array
 
 # Inversions and tangents are kept, since the searches for different ends start at the same points.
 MOST_CACHED_BYTES, MOST_TANGENT_BYTES = 300_000_000, 10_000_000
 # Keeps the ratio defined, and near zero, for a moment that fits exactly.
 TINY_SQUARES = 1e-16
-# SciPy multiplies a sparse matrix by this many vectors faster singly than together.
-FEW_COLUMNS = 3
 
 
 class InversionError(SolveError):
@@ -43,16 +42,28 @@ class Inequalities:
 
     def __init__(self, curve: Curve, moments: Moments, theta_limit: float) -> None:
         self.model, self.curve, self.moments = curve.model, curve, moments
-        self.coordinates, self.markets = Coordinates(curve.model, theta_limit), len(curve.low)
-        self.X = np.hstack([self.model.linear.values, self.model.effects.dummies.toarray()])
+        effects = moments.selection.effects
+        self.coordinates, self.markets = Coordinates(curve.model, effects, theta_limit), len(curve.low)
+        self.dummies = self.model.effects.dummies[:, effects]
+        self.X = np.hstack([self.model.linear.values, self.dummies.toarray()])
         self.inversions = 0
         self._supports: dict[bytes, Support] = {}
         self._tangents: dict[tuple[bytes, float, bool], tuple[Array, Array]] = {}
         coordinates = self.coordinates
-        self.design = self.X[:, coordinates.free[: coordinates.linear]] * coordinates.scale[: coordinates.linear]
-        self.W = moments.V @ self.design
+        design = self.X[:, coordinates.free[: coordinates.linear]] * coordinates.scale[: coordinates.linear]
+        self.W, self.design = moments.V @ design, self.as_weighed(design)
         self._held = moments.V @ (self.X @ coordinates.split(np.zeros(len(coordinates)))[0])
-        self._GW = moments.G @ self.W
+        self._sums_of_W = WeightedSums(moments, self.W)
+        self._GW = self._sums_of_W(np.ones(len(self.W)))
+
+    def as_weighed(self, values: Array) -> Array:
+        """Return what the directions can see of each row's values. `design` is the regressors in this form."""
+        selection = self.moments.selection
+        values, market_of = values[selection.rows], self.model.data.market_of[selection.rows]
+        if not selection.sums_to_zero:
+            return values
+        counts = np.bincount(market_of)[market_of]
+        return np.apply_along_axis(lambda v: v - np.bincount(market_of, v)[market_of] / counts, 0, values)
 
     def statistic(self, ratio: Array | float) -> Array:
         """Convert a ratio to the paper's scale."""
@@ -111,10 +122,10 @@ class Inequalities:
         m, G, coordinates = self.cells(x), self.moments.G, self.coordinates
         root = np.sqrt(G @ m**2 + TINY_SQUARES)
         jacobian = np.zeros((len(root), len(coordinates)), order="F")
-        jacobian[:, : coordinates.linear] = self._GW - (level / root)[:, None] * self._weighted_sums(m, self.W)
+        jacobian[:, : coordinates.linear] = self._GW - (level / root)[:, None] * self._sums_of_W(m)
         if with_theta and coordinates.is_theta.any():
             slopes = self.support(x).h_slopes[:, coordinates.free[coordinates.linear :] - coordinates.coefficients]
-            by_theta = (level / root)[:, None] * self._weighted_sums(m, slopes) - G @ slopes
+            by_theta = (level / root)[:, None] * weighted_sums(G, m, slopes) - G @ slopes
             jacobian[:, coordinates.linear :] = by_theta * coordinates.scale[coordinates.linear :]
         return G @ m / root - level, jacobian / root[:, None]
 
@@ -123,12 +134,6 @@ class Inequalities:
         cells = np.arange(len(self.W))
         m = sparse.csr_array((self.cells(x), (cells, self.moments.market_of)), (len(cells), self.markets))
         return (self.moments.G @ m).toarray().T
-
-    def _weighted_sums(self, m: Array, columns: Array) -> Array:
-        G = self.moments.G
-        if 0 < columns.shape[1] <= FEW_COLUMNS:
-            return np.array([G @ (m * column) for column in columns.T]).T
-        return G @ (m[:, None] * columns)
 
     def _invert(self, theta: Array) -> Support:
         curve, V, start = self.curve, self.moments.V, None
@@ -159,5 +164,6 @@ def regression(inequalities: Inequalities, theta: Array) -> Array:
     delta, endogenous = inequalities.support(x).delta.mean(axis=1), coordinates.endogenous
     x[endogenous] = coordinates.model.fit_beta(delta)[coordinates.free[endogenous]] / coordinates.scale[endogenous]
     others = np.delete(np.arange(coordinates.linear), endogenous)
-    x[others] = np.linalg.lstsq(inequalities.design[:, others], delta - inequalities.X @ coordinates.split(x)[0])[0]
+    residuals = inequalities.as_weighed(delta - inequalities.X @ coordinates.split(x)[0])
+    x[others] = np.linalg.lstsq(inequalities.design[:, others], residuals)[0]
     return np.clip(x, coordinates.lower, coordinates.upper)

@@ -14,6 +14,8 @@ FEASIBLE = 1e-8
 # A small cost on a step's length, which keeps a variable that changes nothing at zero.
 STEP_COST = 1e-6
 PIVOTS_PER_VARIABLE = 12
+# With more variables than this, the pivots take longer than HiGHS does.
+FEW_VARIABLES = 14
 FAILURE = "A linear program failed, so the sets are unknown"
 
 
@@ -32,7 +34,9 @@ def maximise_linear(
     if not moving.any():
         return d if b.min() >= -FEASIBLE else None
     program = c[moving] / (np.abs(c[moving]).max() or 1), A[:, moving], b, lower[moving], upper[moving]
-    vertex, tight = by_pivoting(*program, np.broadcast_to(near, len(c))[moving])
+    vertex, tight = None, np.zeros(len(b), bool)
+    if moving.sum() <= FEW_VARIABLES:
+        vertex, tight = by_pivoting(*program, np.broadcast_to(near, len(c))[moving])
     if vertex is None and (vertex := by_highs(*program, tight)) is None:
         return None
     d[moving] = vertex

@@ -108,10 +108,10 @@ def _ratios(program: Program, inequalities: Inequalities, copies: Sequence[Array
 
     theta = program.parameters("theta", reduce(add, len(copies) * [model.theta]))
     beta = program.parameters("beta", reduce(add, len(copies) * [model.beta]))
-    effects = program.variables("effects", len(copies) * model.effects.labels)
+    effects = program.variables("effects", len(copies) * list(inequalities.coordinates.space.effects))
     fitted = program.times("VX", _diagonal([V @ model.linear.values for V in Vs]), beta)
-    if model.effects:
-        fitted += program.times("VD", _diagonal([V @ model.effects.dummies for V in Vs]), effects)
+    if effects.numel():
+        fitted += program.times("VD", _diagonal([V @ inequalities.dummies for V in Vs]), effects)
     inverse = Stacked(len(copies) * [SharedInverse(inequalities)])
     supremum = Stacked([Supremum(V, inequalities.curve.nodes.shape[1]) for V in Vs])
     (delta,) = program.apply(inverse, [theta], ["delta"])

@@ -15,6 +15,7 @@ from mpecdemand.errors import InputError, SolveError, require_seed_and_jobs, req
 from mpecdemand.formulations.common.base import new_search
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.grid import grid_statistics
+from mpecdemand.formulations.market_size.plan import as_fitted
 from mpecdemand.formulations.market_size.quantities import Market, Quantity, Ranges
 from mpecdemand.formulations.market_size.sensitivity import COLUMNS, Sensitivity, read_radii, widening
 from mpecdemand.formulations.market_size.sets import Sets, searched_sets
@@ -101,9 +102,18 @@ class MarketSizeResult(SetResult):
         return pd.DataFrame(np.hstack([ends * (np.nan if self.rejected else 1), ends]), labels.index, COLUMNS)
 
     def demand_shocks(self, market: Any, products: Any = None) -> pd.DataFrame:
-        """Bound each product's xi. An outside share that may approach 0 or 1 leaves one end infinite."""
+        """Bound each product's xi. An outside share that may approach 0 or 1 leaves one end infinite.
+
+        Both ends are infinite for a product with a fixed effect that the search left out.
+        """
         here, labels = self._market(market, products)
-        table = self._table(here, here.shocks(), list(labels), labels.index, least_unit=1.0)
+        rows = here.rows[labels]
+        known = here.inequalities.dummies[rows].sum(axis=1) == self.model.effects.dummies[rows].sum(axis=1)
+        unbounded = np.array([-np.inf, np.inf, -np.inf, np.inf]) * np.repeat([np.nan if self.rejected else 1, 1], 2)
+        table = pd.DataFrame(np.tile(unbounded, (len(labels), 1)), labels.index, COLUMNS)
+        table.iloc[known] = self._table(
+            here, here.shocks(), list(labels[known]), labels.index[known], least_unit=1.0
+        ).to_numpy()
         curve = here.inequalities.curve
         limits = [-np.inf if curve.high[here.position] >= 1 else 0, np.inf if curve.low[here.position] <= 0 else 0]
         return table + 2 * limits
@@ -158,7 +168,9 @@ class MarketSizeResult(SetResult):
 
     def _row_at(self, search: Search, quantity: str | Callable[["MarketSizeResult"], Any], radius: float) -> Any:
         options: dict[str, Any] = {"parameters": [quantity]} if isinstance(quantity, str) else {}
-        result = replace(self._formulation, radius=radius, **options).estimate(self.model, search)
+        result = replace(as_fitted(self._formulation, self.model), radius=radius, **options).estimate(
+            self.model, search
+        )
         if not result.converged:
             raise SolveError(f"The fit at radius {radius:g} did not converge. {' '.join(result.failures)}")
         return result.tidy() if isinstance(quantity, str) else quantity(result)
@@ -166,7 +178,7 @@ class MarketSizeResult(SetResult):
     @cached_property
     def _sets(self) -> Sets:
         return self._searched or searched_sets(
-            self._formulation, self.model, new_search(None, self._starts, self._seed)
+            as_fitted(self._formulation, self.model), self.model, new_search(None, self._starts, self._seed)
         )
 
     def _market(self, label: Any, products: Any) -> tuple[Market, pd.Series]:

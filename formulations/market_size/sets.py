@@ -10,11 +10,11 @@ import numpy as np
 from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.confirmation import Candidate, confirm_ends
-from mpecdemand.formulations.market_size.directions import build_moments
 from mpecdemand.formulations.market_size.global_search import SCANNED, LocalMinima, SearchedSet
 from mpecdemand.formulations.market_size.inequalities import Inequalities, InversionError
 from mpecdemand.formulations.market_size.local import SLACK
 from mpecdemand.formulations.market_size.outside import Curve, outside_limits
+from mpecdemand.formulations.market_size.plan import plan
 from mpecdemand.formulations.market_size.solver_alone import SolvedMinimum, SolvedSet
 from mpecdemand.inference import critical
 from mpecdemand.model.identification import require_identified_theta
@@ -22,6 +22,7 @@ from mpecdemand.model.model import Model
 from mpecdemand.model.space import THETA_LIMIT
 from mpecdemand.results.ends import End, Ends, Found, Side
 from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from mpecdemand.formulations.market_size.estimator import UnknownMarketSize
@@ -39,7 +40,8 @@ class StillFallingError(SolveError):
 class Sets:
     """Both sets, searched when they are first needed. Levels here are on the paper's scale.
 
-    `known` are points from an earlier search, which count wherever they are in a set.
+    `known` are points from an earlier search, which count wherever they are in a set. `options` are those
+    `asked` for, with a number in place of each default that follows the problem's size.
     """
 
     def __init__(
@@ -50,15 +52,17 @@ class Sets:
         theta_limit: float = THETA_LIMIT,
         known: Sequence[Array] = (),
     ) -> None:
-        inequalities = inequalities_of(options, model, theta_limit)
-        self.options, self.inequalities, self.search, self._known = options, inequalities, search, known
+        curve = _curve(options, model)
+        self.options, moments = plan(options, curve)
+        self.inequalities = inequalities = Inequalities(curve, moments, theta_limit)
+        self.asked, self.search, self._known = options, search, known
         markets, count = inequalities.markets, inequalities.moments.declared
         # Counting the moments that cannot bind keeps this from falling as the information weakens.
         self.self_normalised = critical.self_normalised(count, markets, 1 - options.level)
         if np.isinf(self.self_normalised):
             raise InputError(
                 f"UnknownMarketSize takes markets as observations, and {markets} are too few for {count:,} "
-                "inequalities to reject anything. Add markets, or lower `cubes` and `pairs`."
+                "inequalities to reject anything. Add markets, or lower `cubes`, `pairs` and `products`."
             )
 
     @cached_property
@@ -67,7 +71,8 @@ class Sets:
         if not self.search.accelerate:
             return SolvedMinimum(self.inequalities, self.search)
         ceiling = self.inequalities.ratio(self.self_normalised)
-        return LocalMinima(self.inequalities, ceiling, self.search.starts, self.search.seed)
+        with Progress("Seeking the best fit"):
+            return LocalMinima(self.inequalities, ceiling, self.search.starts, self.search.seed)
 
     def ends(self) -> list[Ends]:
         """Return the ends of the estimated set and of the confidence set, each found or confirmed by the solver."""
@@ -76,7 +81,8 @@ class Sets:
             for region in (self.identified, self.confidence)
         ]
         candidates = [one for ends in sets for one in ends.values() if isinstance(one, Candidate)]
-        confirmed = confirm_ends(self.search, candidates)
+        with Progress("Confirming the ends"):
+            confirmed = confirm_ends(self.search, candidates)
         return [
             {key: confirmed[one] if isinstance(one, Candidate) else one for key, one in ends.items()} for ends in sets
         ]
@@ -209,12 +215,16 @@ def searched_sets(options: "UnknownMarketSize", model: Model, search: Search) ->
 
 def inequalities_of(options: "UnknownMarketSize", model: Model, theta_limit: float = THETA_LIMIT) -> Inequalities:
     """Check the data, and return the moments that these options call for."""
+    curve = _curve(options, model)
+    return Inequalities(curve, plan(options, curve)[1], theta_limit)
+
+
+def _curve(options: "UnknownMarketSize", model: Model) -> Curve:
     _require_independent_markets(model)
     require_identified_theta(model)
-    curve = Curve(
+    return Curve(
         model, *outside_limits(model.data, options.outside, options.radius, options.benchmark), options.resolution
     )
-    return Inequalities(curve, build_moments(curve, options.pairs, options.cubes, options.r_max), theta_limit)
 
 
 def _require_independent_markets(model: Model) -> None:

@@ -59,10 +59,36 @@ def check_integration(sets: Sets, intervals: Array) -> Check:
     return check_by_regression(model, model.fit_beta(delta), theta, delta, errors_of_sets(model, sets.names, intervals))
 
 
+def _left_out(sets: Sets) -> list[str]:
+    """Say which inequalities were not used, and how to ask for them."""
+    model, moments, options, found = sets.inequalities.model, sets.inequalities.moments, sets.options, []
+    selection, effects = moments.selection, model.effects.dummies.shape[1]
+    if len(selection.effects) < effects:
+        way = ", and only compare products within a market" if selection.sums_to_zero else ""
+        found.append(
+            f"The search has {len(selection.effects):,} of the {effects:,} fixed effects, so the inequalities use "
+            f"{len(selection.rows):,} of the {len(model.data):,} rows{way}. The confidence level still holds. Raise "
+            "`effects` for more, which is slower and may narrow the sets or reject the model."
+        )
+    if (options.pairs, options.cubes) != (sets.asked.pairs, sets.asked.cubes):
+        found.append(
+            f"The usual number of inequalities is too large for {sets.inequalities.markets:,} markets, so this fit "
+            f"has cubes={options.cubes}, pairs={options.pairs} and products={options.products}. Pass these to change "
+            "them."
+        )
+    elif moments.products[0] < moments.products[1]:
+        found.append(
+            f"Of {moments.products[1]:,} products, the {moments.products[0]:,} that are offered most have "
+            "inequalities of their own, and the others enter only those that pool products. Raise `products` for more."
+        )
+    return found
+
+
 def notes(sets: Sets) -> tuple[str, ...]:
     """Return what to know before relying on the intervals."""
     coordinates = sets.inequalities.coordinates
     found = ["Finitely many directions and instrument functions give an outer set: the sharp one may be smaller."]
+    found += _left_out(sets)
     if (stopped := sets.at_theta_limit()).any():
         names = np.array(coordinates.parameters.names)[coordinates.free]
         limits = np.array([coordinates.lower, coordinates.upper]) * coordinates.scale
