@@ -56,28 +56,36 @@ def automobiles() -> Problem:
     return Problem(products, linear, ["prices", "hpwt", "space"], [0.05, 2.0, 1.0], nodes=5)
 
 
-def simulated(markets: int, products: int = 25, draws: int = 200) -> Problem:
+def simulated(markets: int, products: int = 25, draws: int = 200, seed: int = 0) -> Problem:
     """Four random coefficients, and an endogenous price. Each market has its own draws."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     x, z = generator.normal(size=(2, markets, products, 3))
     xi, nodes = 0.5 * generator.normal(size=(markets, products)), generator.normal(size=(markets, draws, 4))
     expected_price = 3 + 0.5 * z.sum(axis=2)
     varying = np.dstack([x, expected_price + 0.5 * xi])
-    odds = np.exp((varying @ [1, 1, -1, -1.5] + xi)[..., None] + varying @ (nodes * [0.7, 0.7, 0.7, 0.4]).mT)
+    # The intercept keeps the outside share about the same, however many products there are.
+    delta = np.log(25 / products) + varying @ [1, 1, -1, -1.5] + xi
+    odds = np.exp(delta[..., None] + varying @ (nodes * [0.7, 0.7, 0.7, 0.4]).mT)
     exogenous = np.dstack([x, expected_price])
-    distances = np.square(exogenous[:, :, None] - exogenous[:, None]).mean(axis=2)
-    closeness = (np.abs(exogenous[:, :, None] - exogenous[:, None]) < 1).mean(axis=2)
+    distances = (exogenous - exogenous.mean(axis=1, keepdims=True)) ** 2 + exogenous.var(axis=1, keepdims=True)
+    closeness = np.apply_along_axis(_part_within_one, 1, exogenous)
     instruments, names = np.dstack([z, distances, closeness]), ["x1", "x2", "x3", "prices"]
     market, product = np.indices((markets, products)).reshape(2, -1)
     table = pd.DataFrame(varying.reshape(-1, 4), columns=names).assign(
         market_ids=market,
         product_ids=product,
+        firm_ids=product % 10,
         shares=(odds / (1 + odds.sum(axis=1, keepdims=True))).mean(axis=2).ravel(),
         **{f"demand_instruments{k}": instruments[..., k].ravel() for k in range(instruments.shape[2])},
     )
     agents = pd.DataFrame(nodes.reshape(-1, 4), columns=[f"nodes{k}" for k in range(4)])
     agents = agents.assign(market_ids=np.repeat(np.arange(markets), draws), weights=1 / draws)
     return Problem(table, "1 + x1 + x2 + x3 + prices", names, [0.5] * 4, agents)
+
+
+def _part_within_one(values: np.ndarray) -> np.ndarray:
+    ordered = np.sort(values)
+    return (np.searchsorted(ordered, values + 1) - np.searchsorted(ordered, values - 1)) / len(values)
 
 
 def logit(markets: int) -> Problem:
@@ -115,11 +123,15 @@ def ours(problem: Problem, formulation: Any = md.MPEC) -> md.Result:
 
 
 def peer(problem: Problem, method: str = "bfgs", options: Any = None, inner: Any = None) -> Any:
+    results = solved_by_peer(problem, pyblp.Optimization(method, options or {"gtol": 1e-5}), inner or {})
+    return np.array([results.objective.item(), results.beta_se[results.beta_labels.index("prices"), 0]])
+
+
+def solved_by_peer(problem: Problem, optimization: Any, inner: dict[str, Any]) -> Any:
     absorb = problem.absorb and f"C({problem.absorb})"
     formulations = [pyblp.Formulation(problem.linear, absorb=absorb)]
     if not problem.characteristics:
-        results = pyblp.Problem(formulations, problem.products).solve(method="1s")
-        return np.array([results.objective.item(), results.beta_se[-1, 0]])
+        return pyblp.Problem(formulations, problem.products).solve(method="1s")
     declared = pyblp.Problem(
         [*formulations, pyblp.Formulation(problem.random)],
         problem.products,
@@ -127,14 +139,7 @@ def peer(problem: Problem, method: str = "bfgs", options: Any = None, inner: Any
         problem.agents,
         problem.nodes and pyblp.Integration("product", problem.nodes),
     )
-    results = declared.solve(
-        np.diag(problem.sigma),
-        problem.pi,
-        method="1s",
-        optimization=pyblp.Optimization(method, options or {"gtol": 1e-5}),
-        **(inner or {}),
-    )
-    return np.array([results.objective.item(), results.beta_se[results.beta_labels.index("prices"), 0]])
+    return declared.solve(np.diag(problem.sigma), problem.pi, method="1s", optimization=optimization, **inner)
 
 
 def objective_and_price_error(result: md.Result) -> Any:

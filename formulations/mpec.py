@@ -11,7 +11,7 @@ import pandas as pd
 
 from mpecdemand.data.sales import Shares
 from mpecdemand.errors import InputError, require_choice
-from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common import gmm, inclusive
 from mpecdemand.formulations.common.accuracy import Check, check_shares, step_of_moments
 from mpecdemand.formulations.common.base import (
     Formulation,
@@ -22,7 +22,7 @@ from mpecdemand.formulations.common.base import (
 from mpecdemand.formulations.common.gauss_newton import product_moments
 from mpecdemand.formulations.common.gmm import gmm_moments
 from mpecdemand.formulations.common.search import Best, Search
-from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
+from mpecdemand.formulations.common.starts import approached, best_solution, listed_step, second_step
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import PositiveShares, check_treatment, treat_zeros
 from mpecdemand.model.identification import require_identified_theta
@@ -32,8 +32,9 @@ from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.result import Result
 from mpecdemand.runtime.arrays import Array
 
-VARIATIONS = ("shares", "variable", "moments", "concentrate")
+VARIATIONS = ("shares", "variable", "moments", "concentrate", "inclusive_values")
 MOST_INLINE_ROWS = 5_000
+MUCH_FASTER = 3
 MPEC_SOURCE = (
     "GMM with the share equations as constraints (Dubé, Fox and Su 2012), or with their solution in the logit."
 )
@@ -71,7 +72,7 @@ class GMM(Formulation):
         """Solve each step, add robust standard errors, and check the integration."""
         sample = self._prepare(model)
         model, shares, basis = sample.model, sample.shares, sample.model.instrument_basis
-        build = partial(self.declare, shares=shares, basis=basis)
+        build = partial(self._started, shares, basis, search.accelerate)
         best = best_solution(search, build, model, fits_badly=partial(gmm.fits_badly, model), shares=shares)
         steps = [best]
         # Weights cannot matter when the moments are already zero.
@@ -79,9 +80,14 @@ class GMM(Formulation):
         if efficient := self.steps == 2 and overidentified and best.solution.converged:
             first = best.solution
             basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
-            build = partial(self.declare, shares=shares, basis=basis)
+            build = partial(self._started, shares, basis, search.accelerate)
             steps.append(second_step(search, build, model, first, partial(product_moments, model, shares, basis)))
         return self._report(sample, steps, basis, efficient)
+
+    def _started(self, shares: Shares, basis: Array, accelerate: bool, model: Model) -> Program:
+        if accelerate:
+            model, shares = approached(model, shares, basis)
+        return self.declare(model, shares, basis)
 
     def _report(self, sample: PositiveShares, steps: list[Best], basis: Array, efficient: bool) -> Result:
         model, solution, listed = sample.model, steps[-1].solution, listed_step(steps)
@@ -96,7 +102,7 @@ class GMM(Formulation):
         return self.result(
             model,
             solution,
-            notes=(*sample.notes, *listed.notes, *inference.notes, *check.notes),
+            notes=(*sample.notes, *listed.notes, *inference.notes, *check.notes, *self._speed_notes(model)),
             solves=tuple(step.solution.evidence for step in steps),
             failures=inference.failures,
             details=(("Std. errors", str(model.clusters)), *check.details),
@@ -104,6 +110,9 @@ class GMM(Formulation):
             _covariance=inference.covariance,
             _optima=listed.optima,
         )
+
+    def _speed_notes(self, model: Model) -> list[str]:
+        return []
 
     def _prepare(self, model: Model) -> PositiveShares:
         sample = _for_least_squares(treat_zeros(model, self.zeros, type(self).__name__))
@@ -120,11 +129,10 @@ class GMM(Formulation):
 class MPEC(GMM):
     """Minimise the GMM objective over the parameters and the mean utilities, subject to the share equations.
 
-    This is BLP's estimator and the default of `fit`. Use it when every share is positive and the market size is known.
-    `fit` returns a `Result` with robust standard errors and the J test.
+    This is BLP's estimator, and the default of `fit` unless markets have many products. Use it when every share is
+    positive and the market size is known. `fit` returns a `Result` with robust standard errors and the J test.
 
-
-    The last four arguments choose among ways to write one estimator, and the defaults are the fastest. With those,
+    The last five arguments choose among ways to write one estimator, and the defaults are the fastest. With those,
     and no random coefficients, the closed-form solution of the share equations is used in their place.
 
     Args:
@@ -134,6 +142,8 @@ class MPEC(GMM):
         variable: Whether each row's variable is "delta" or "xi".
         moments: "lifted" makes them variables, which keeps the Hessian sparse. "inline" puts them in the objective.
         concentrate: Whether to concentrate beta out, where that is possible: with delta, and no restriction on beta.
+        inclusive_values: Whether each draw's log inclusive value is a variable, so that a share depends on no other
+            product's delta. By default it is where draws are few beside the products.
     """
 
     shares: str = "logs"
@@ -153,6 +163,7 @@ class MPEC(GMM):
         require_choice("variable", self.variable, ["delta", "xi"])
         require_choice("moments", self.moments, ["lifted", "inline"])
         require_choice("concentrate", self.concentrate, [True, False])
+        require_choice("inclusive_values", self.inclusive_values, [None, True, False])
 
     def __repr__(self) -> str:
         shown = [f.name for f in fields(self) if f.name not in VARIATIONS or getattr(self, f.name) != f.default]
@@ -169,7 +180,8 @@ class MPEC(GMM):
             delta = (
                 _delta_by_xi(program, model, basis, start) if by_xi else program.variables("delta", rows, start=start)
             )
-            self._match_shares(program, program.log_shares(model, theta, delta)[0], shares, rows)
+            log_s, _ = inclusive.log_shares(program, model, theta, delta, start, self.inclusive_values)
+            self._match_shares(program, log_s, shares, rows)
         if self.variable == "xi":
             moments = program.times("Z'", basis.T, program["xi"])
             at_start = basis.T @ program.variable_blocks["xi"].start
@@ -188,11 +200,21 @@ class MPEC(GMM):
 
     @property
     def _uses_closed_form(self) -> bool:
-        return (self.shares, self.variable) == ("logs", "delta")
+        return (self.shares, self.variable) == ("logs", "delta") and not self.inclusive_values
 
     @property
     def _allows_any_rho(self) -> bool:
         return self._uses_closed_form
+
+    def _speed_notes(self, model: Model) -> list[str]:
+        if self.inclusive_values or (self.inclusive_values is None and inclusive.prefers_inclusive_values(model)):
+            return []
+        if model.demand.inversion_advantage < MUCH_FASTER:
+            return []
+        return [
+            f"With up to {model.data.product_counts.max():,} products in a market, NestedFixedPoint() gives the same "
+            "estimates much faster, in less memory. It is what `fit` chooses when it is given no formulation."
+        ]
 
     def _match_shares(self, program: Program, log_s: ca.MX, shares: Shares, rows: pd.Index) -> None:
         if self.shares == "logs":
@@ -206,8 +228,8 @@ class MPEC(GMM):
 class NestedFixedPoint(GMM):
     """Minimise the GMM objective over the parameters alone, inverting the shares at every trial value.
 
-    It gives MPEC's estimates, and needs far less memory when markets have many products. `fit` returns the same
-    `Result` as for `MPEC`.
+    It gives MPEC's estimates, in time and memory that are linear in the number of products. So it is the default of
+    `fit` where markets have many. `fit` returns the same `Result` as for `MPEC`.
 
     Args:
         steps: 1 for the 2SLS weights, or 2 for a second, efficiently weighted step.
@@ -226,6 +248,11 @@ class NestedFixedPoint(GMM):
         moments, _ = gmm_moments(program, model, delta, basis, model.demand.log_odds(shares))
         program.minimize(ca.sumsqr(moments))
         return program
+
+
+def fastest_form(model: Model) -> MPEC | NestedFixedPoint:
+    """Return the faster of the two forms of BLP's estimator for a model of this size."""
+    return NestedFixedPoint() if model.demand.inversion_advantage > 1 else MPEC()
 
 
 def _for_least_squares(sample: PositiveShares) -> PositiveShares:

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar, overload
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.common.base import Formulation, new_search, run
 from mpecdemand.formulations.common.search import Search
-from mpecdemand.formulations.mpec import MPEC
+from mpecdemand.formulations.mpec import fastest_form
 from mpecdemand.model.model import Model
 from mpecdemand.results.result import Result
 from mpecdemand.solvers.base import Solver
@@ -66,7 +66,8 @@ def fit(
 
     Args:
         model: What to estimate.
-        formulation: The estimator, by default `MPEC()`.
+        formulation: The estimator. By default BLP's, as `MPEC()` or, where markets have so many products that it is
+            faster, as `NestedFixedPoint()`. The result's `method` says which.
         solver: What solves the estimator's programs, by default `Ipopt()`.
         start: Starting values of nonlinear parameters, by name. Beta starts at its best value given them.
         starts: How many starts to try: `start`, then random ones around it. The best is returned.
@@ -78,9 +79,9 @@ def fit(
     Returns:
         A `Result` for a point estimator, or a `SetResult` for a set. Check its `converged`, and read its `notes`.
     """
-    formulation = MPEC() if formulation is None else formulation
     if not isinstance(model, Model):
         raise InputError(f"fit needs a model such as Model(data, ...), not {model!r}.")
+    formulation = fastest_form(model) if formulation is None else formulation
     if not isinstance(formulation, Formulation):
         raise InputError(f"fit needs a formulation such as MPEC(), not {formulation!r}.")
     search = new_search(solver, starts, seed, jobs, accelerate)

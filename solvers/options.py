@@ -38,6 +38,10 @@ WARM = {
     "warm_start_mult_bound_push": 1e-11,
 }
 
+# An implicit atom's value has the noise of its inner iteration, which hides the gain from Newton's last steps. Steps as
+# short as this are therefore taken with no line search.
+NOISY = {"tiny_step_tol": 1e-7}
+
 # The library and the executable word it differently.
 SUCCESSES = ("Solve_Succeeded", "Optimal_Solution_Found")
 QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
@@ -81,7 +85,15 @@ class IpoptBase(Solver):
         """Return the defaults, overridden by the user's options."""
         approximation = QUASI_NEWTON if self.hessian == "quasi-newton" else {}
         limit = {} if program is None or program.most_violation is None else {"theta_max_fact": program.most_violation}
-        return {**DEFAULTS, **limit, **approximation, **(WARM if warm else {}), **self.options}
+        is_noisy = program is not None and any(call.atom.is_implicit for call in program.calls) and self.uses_hessian
+        return {
+            **DEFAULTS,
+            **limit,
+            **(NOISY if is_noisy else {}),
+            **approximation,
+            **(WARM if warm else {}),
+            **self.options,
+        }
 
 
 def checked(options: Any) -> dict[str, Any]:

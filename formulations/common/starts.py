@@ -12,6 +12,7 @@ import numpy as np
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.sales import Shares
+from mpecdemand.demand.system import GuessedShares
 from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON, Trial, descend, product_moments
 from mpecdemand.formulations.common.search import Best, Search
@@ -31,6 +32,10 @@ MOST_INVERSION_STEPS = 25
 PROMISING = 20
 # With fewer random draws in a market, their noise gives the objective a slope at a sigma of zero.
 MANY_DRAWS = 50
+# With more choice probabilities than this, a solver's iteration costs much more than a Gauss-Newton step.
+MANY_PROBABILITIES = 400_000
+# Those steps end once the objective would fall by less than this.
+LEAST_GAIN = 1e-2
 
 
 def away_from_zero_sigmas(model: Model) -> Model:
@@ -38,6 +43,19 @@ def away_from_zero_sigmas(model: Model) -> Model:
     space, theta = ParameterSpace(model), model.theta.start
     at_zero = space.zero_sigmas(theta) & space.own_sigmas
     return model.starting_at_theta(np.where(at_zero, SMALL * _positive_scale(model), theta))
+
+
+def approached(model: Model, shares: Shares, basis: Array) -> tuple[Model, Shares]:
+    """Move a large problem's start to near a minimum of the GMM objective, from where a solver needs few iterations."""
+    demand = model.demand
+    if demand.is_closed_form or not model.theta.free.any() or demand.entries < MANY_PROBABILITIES:
+        return model, shares
+    evaluate = partial(product_moments, model, shares, basis)
+    with accelerator(GAUSS_NEWTON):
+        end = descend(model, evaluate, evaluate(model.theta.start), LEAST_GAIN, MOST_STEPS)
+    if np.isinf(end.objective):
+        return model, shares
+    return model.starting_at_theta(end.theta), GuessedShares(shares.inside, shares.outside, end.delta)
 
 
 def best_solution(

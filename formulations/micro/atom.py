@@ -9,7 +9,7 @@ import numpy as np
 from mpecdemand.algebra.atom import Atom, Pattern
 from mpecdemand.demand.arrow import ArrowHessian
 from mpecdemand.demand.logit import Logit
-from mpecdemand.demand.share_atoms import LogShares
+from mpecdemand.demand.share_atoms import InverseShares, LogShares
 from mpecdemand.demand.symbolic import symbolic_coefficients, symbolic_odds
 from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Population
@@ -67,9 +67,7 @@ class MicroSums(Atom):
         """Return its values."""
 
         def block(point: LogitSums, x: Array, z: Array) -> tuple[Array, Array, Array]:
-            E = (x.mT * weights)[..., self._varying] @ z[:, self._varying]
-            E *= point.P
-            return point.chunk.markets, *self._arrow.split(point.curvature(E))
+            return point.chunk.markets, *self._arrow.split(point.curvature(self._weighted(weights, point, x, z)))
 
         # A block is a whole chunk or one market of it, and a market can be in several blocks.
         in_delta = self._arrow.zeros()
@@ -99,6 +97,37 @@ class MicroSums(Atom):
         """Return the number of choice probabilities."""
         return self.population.entries
 
+    def _weighted(self, weights: Array, point: LogitSums, x: Array, z: Array) -> Array:
+        """Return c P, where the sum of that over goods and draws is the weighted sum of the outputs."""
+        E = (x.mT * weights)[..., self._varying] @ z[:, self._varying]
+        E *= point.P
+        return E
+
     def _map(self, u: Array, read: Callable[[LogitSums, Array, Array], Any]) -> list[Any]:
         units = self._units[:, None]
         return self.population.map(u, lambda block, point: read(point, block.parts[0] / units, block.parts[1]))
+
+
+class MicroSumsAlongInverse(MicroSums):
+    """The same sums, for a delta that must be the output of `inverse` at the same theta.
+
+    Delta then moves only with theta. So the whole Hessian is given in theta, along that path, with no J x J block.
+    """
+
+    def __init__(self, population: Population, units: Array, inverse: InverseShares) -> None:
+        super().__init__(population, units)
+        self.inverse = inverse
+
+    def hessian_pattern(self) -> Pattern:
+        """Return theta's triangle."""
+        rows, columns = np.triu_indices(self.parameters)
+        return rows, columns
+
+    def hessian(self, u: Array, weights: Array) -> Array:
+        """Return its values."""
+        slopes = self.inverse.jacobian(u[: self.parameters]).reshape(-1, self.parameters)
+
+        def block(point: LogitSums, x: Array, z: Array) -> Array:
+            return point.curvature_along(self._weighted(weights, point, x, z), slopes[point.chunk.rows])
+
+        return np.sum(self._map(u, block), axis=0)[self.hessian_pattern()]

@@ -1,4 +1,4 @@
-"""GMM on the demand shocks and on micro moments, with the share equations as constraints."""
+"""GMM on the demand shocks and on micro moments, with the share equations as constraints or solved inside."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from scipy.special import chdtri
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.columns import rows
+from mpecdemand.demand.share_atoms import InverseShares
+from mpecdemand.demand.system import GuessedShares
 from mpecdemand.errors import InputError, SolveError, listing, require_choice
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accuracy import Check
@@ -28,13 +30,13 @@ from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
-from mpecdemand.formulations.micro.atom import MicroSums, SharedLogShares
+from mpecdemand.formulations.micro.atom import MicroSums, MicroSumsAlongInverse, SharedLogShares
 from mpecdemand.formulations.micro.inference import Weights, check_integration, infer, micro_root
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
 from mpecdemand.formulations.micro.start import Start, approach, evaluate, first_trial
-from mpecdemand.formulations.micro.variance import predict
+from mpecdemand.formulations.micro.variance import delta_variances, predict
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import ParameterSpace
@@ -43,6 +45,7 @@ from mpecdemand.runtime.arrays import Array
 SOURCE = "GMM on the demand shocks and on micro moments (Grieco, Murry, Pinkse and Sagl 2025, equations 25 and 27)."
 MEANINGS = {
     "log_s": "the log of the model's share of each row",
+    "inverse_s": "the mean utility of each row at which the model gives the shares that are fitted",
     "m": "the model's prediction of each micro moment, an average over consumers",
     "M": "the observed micro moments",
     "total": "the numerator of each average: the sum of characteristic times demographic",
@@ -66,6 +69,8 @@ class MicroGMM(Formulation):
         exact_shares: Ignore sampling error in the shares, even though the market size is known.
         steps: 1 for the weights that are efficient at the starting values, or 2 for a second step with new weights.
         zeros: "error" refuses zero shares. "drop", "laplace" or a small share are the usual ad hoc treatments.
+        form: "constrained" keeps the share equations as constraints. "nested" inverts the shares at every trial value,
+            and gives the same estimates. By default, the faster: nested where markets have many products.
     """
 
     moments: Sequence[MicroMoment] | None = None
@@ -85,6 +90,7 @@ class MicroGMM(Formulation):
         require_choice("steps", self.steps, [1, 2])
         require_choice("conditional", self.conditional, [False, True])
         require_choice("exact_shares", self.exact_shares, [False, True])
+        require_choice("form", self.form, [None, "constrained", "nested"])
         check_treatment(self.zeros)
         if self.moments is not None:
             moments = tuple(self.moments) if isinstance(self.moments, Iterable) else (self.moments,)
@@ -97,17 +103,15 @@ class MicroGMM(Formulation):
     def declare(self, model: Model, population: Population, weights: Weights, start: Start | None = None) -> Program:
         """Return the program of one step. It starts at the model's theta, unless a better `start` is given."""
         program = new_program("GMM with micro moments", SOURCE, MEANINGS)
-        labels, shares = model.data.row_labels, population.shares
         start = first_trial(model, population, weights) if start is None else start
         theta = program.parameters("theta", model.theta, start=start.theta)
-        delta = program.variables("delta", labels, start=start.delta)
-        log_s, _ = program.apply(SharedLogShares(population), [theta, delta], ["log_s", "log_s0"])
-        program.constrain("shares", log_s, equals=program.data("log_S", np.log(shares.inside)), labels=labels)
+        is_nested = self.form == "nested" or (self.form is None and model.demand.inversion_advantage > 1)
+        delta, sums = (_inverted if is_nested else _constrained)(program, population, weights, start)
         g = gmm.lifted(program, *gmm_moments(program, model, delta, weights.basis, start.delta))
 
         names, errors = population.columns.labels, np.sqrt(np.diag(weights.at.covariance))
         m = program.variables("m", names, start=start.averages, scale=errors)
-        total, mass = program.apply(MicroSums(population, weights.at.units), [theta, delta], ["total", "mass"])
+        total, mass = program.apply(sums, [theta, delta], ["total", "mass"])
         program.constrain("micro", (m * mass - total) / program.data("sd", errors), equals=0, labels=names)
         h = program.times("R", weights.root, m - program.data("M", population.observed))
         program.minimize(ca.sumsqr(g) + ca.sumsqr(h))
@@ -207,7 +211,9 @@ class MicroGMM(Formulation):
         check = Check()
         if not inference.failures:
             check = check_integration(population, self.conditional, weights, fitted, inference)
-            variances = np.vecdot(slopes @ np.nan_to_num(of_theta), slopes) + fitted.delta_variances
+            variances = np.vecdot(slopes @ np.nan_to_num(of_theta), slopes)
+            if sizes is not None:
+                variances += delta_variances(population, theta, delta, sizes)
             fields["_delta_errors"] = np.sqrt(variances)
         table["std_error"] = np.sqrt(np.diag(fitted.covariance))
         return fields | {
@@ -217,6 +223,23 @@ class MicroGMM(Formulation):
             "j_test": inference.j_test,
             "_covariance": inference.covariance,
         }
+
+
+def _constrained(program: Program, population: Population, weights: Weights, start: Start) -> tuple[ca.MX, MicroSums]:
+    """Make delta a variable that the share equations hold. Return it, and the atom of the micro moments."""
+    labels = population.model.data.row_labels
+    delta = program.variables("delta", labels, start=start.delta)
+    log_s, _ = program.apply(SharedLogShares(population), [program["theta"], delta], ["log_s", "log_s0"])
+    program.constrain("shares", log_s, equals=program.data("log_S", np.log(population.shares.inside)), labels=labels)
+    return delta, MicroSums(population, weights.at.units)
+
+
+def _inverted(program: Program, population: Population, weights: Weights, start: Start) -> tuple[ca.MX, MicroSums]:
+    """Make delta the inverse of the shares. Return it, and the atom of the micro moments."""
+    model, shares = population.model, population.shares
+    inverse = InverseShares(model.demand, len(model.theta), GuessedShares(shares.inside, shares.outside, start.delta))
+    delta = program.define("delta", program.apply(inverse, [program["theta"]], ["inverse_s"])[0], model.data.row_labels)
+    return delta, MicroSumsAlongInverse(population, weights.at.units, inverse)
 
 
 def _details(population: Population, conditional: bool, sampled_shares: bool) -> tuple[tuple[str, str], ...]:

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from mpecdemand.demand.inversion import adjoint
 from mpecdemand.demand.logit import Logit
 from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.micro.atom import MicroSums
@@ -27,7 +28,6 @@ class Prediction:
         units: Their denominators.
         jacobian: Their derivatives in (theta, delta).
         covariance: That of the observed averages less the predicted.
-        delta_variances: What sampling error in the shares adds to each delta's variance.
     """
 
     theta: Array
@@ -36,7 +36,6 @@ class Prediction:
     units: Array
     jacobian: Array
     covariance: Array
-    delta_variances: Array
 
 
 def averages_at(population: Population, theta: Array, delta: Array) -> tuple[Array, Array, Array]:
@@ -74,10 +73,10 @@ def predict(population: Population, theta: Array, delta: Array, sizes: Array | N
     same_people = np.array([[one == other for one in sources] for other in sources])
     covariance = same_people * second_moments / np.outer(units * np.sqrt(people), units * np.sqrt(people))
     if sizes is None:
-        return Prediction(theta, delta, averages, units, jacobian, covariance, np.zeros(len(delta)))
+        return Prediction(theta, delta, averages, units, jacobian, covariance)
     _require_enough_people(population, population.respondents * people, sizes)
-    added, delta_variances = _share_errors(population, u, sizes, by_delta, with_choice)
-    return Prediction(theta, delta, averages, units, jacobian, covariance + added, delta_variances)
+    added = _share_errors(population, u, sizes, by_delta, with_choice)
+    return Prediction(theta, delta, averages, units, jacobian, covariance + added)
 
 
 def _residuals(averages: Array, published: Array, block: Block, point: LogitSums) -> tuple[Array, ...]:
@@ -105,23 +104,29 @@ def _residuals(averages: Array, published: Array, block: Block, point: LogitSums
     return block.chunk.rows, square.sum(axis=0), (respondents * gradient).mT, (respondents * cross).mT
 
 
-def _share_errors(
-    population: Population, u: Array, sizes: Array, by_delta: Array, with_choice: Array
-) -> tuple[Array, Array]:
-    """Return what the shares' multinomial error adds to the moments' covariance, and to each delta's variance."""
+def _share_errors(population: Population, u: Array, sizes: Array, by_delta: Array, with_choice: Array) -> Array:
+    """Return what the shares' multinomial error adds to the moments' covariance."""
 
-    def markets(point: Logit) -> tuple[Array, Array]:
-        chunk, n = point.chunk, sizes[point.chunk.markets, None, None]
-        s = np.exp(point.log_shares[:, :-1, None])
-        # Errors are relative to the shares, which keeps tiny shares from spoiling the inverse.
-        inverse, relative = np.linalg.inv(point.delta_jacobian()[:, :-1]), np.eye(s.shape[1]) / s - 1
-        a = by_delta[chunk.rows].mT @ inverse
-        shared = a @ (with_choice[chunk.rows] / s)
-        added = (a @ relative @ a.mT - shared - shared.mT) / n
-        return added.sum(axis=0), np.vecdot(inverse @ relative / n, inverse)
+    def markets(point: Logit) -> Array:
+        chunk, s = point.chunk, np.exp(point.log_shares[:, None])
+        # Errors are relative to the shares, which keeps tiny shares from spoiling the solve.
+        on_logs = adjoint(point, by_delta[chunk.rows].mT)
+        a = on_logs[..., :-1] - on_logs[..., -1:] * s[..., :-1] / s[..., -1:]
+        shared, total = (a / s[..., :-1]) @ with_choice[chunk.rows], a.sum(axis=2, keepdims=True)
+        added = (a / s[..., :-1]) @ a.mT - total * total.mT - shared - shared.mT
+        return (added / sizes[chunk.markets, None, None]).sum(axis=0)
 
-    added, variances = zip(*population.map_markets(u, markets), strict=True)
-    return np.sum(added, axis=0), population.model.demand.by_row(list(variances))
+    return np.sum(population.map_markets(u, markets), axis=0)
+
+
+def delta_variances(population: Population, theta: Array, delta: Array, sizes: Array) -> Array:
+    """Return what the shares' multinomial error adds to each delta's variance."""
+
+    def markets(point: Logit) -> Array:
+        inverse, s = np.linalg.inv(point.delta_jacobian()[:, :-1]), np.exp(point.log_shares[:, None, :-1])
+        return (np.vecdot(inverse / s, inverse) - inverse.sum(axis=2) ** 2) / sizes[point.chunk.markets, None]
+
+    return population.model.demand.by_row(population.map_markets(np.append(theta, delta), markets))
 
 
 def _require_enough_people(population: Population, respondents: Array, sizes: Array) -> None:

@@ -12,9 +12,9 @@ import numpy as np
 from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 80
-PRECISE = 1e-13
+PRECISE = 1e-12
 # Rounding can keep a residual above its tolerance. It is accepted up to this multiple.
-ALLOWANCE = 1e3
+ALLOWANCE = 100
 
 
 def solve_by_products(

@@ -16,11 +16,12 @@ from mpecdemand.cli.output import print_json, print_text, say
 from mpecdemand.errors import InputError, counted
 
 FORMULATION = 'An estimator as in Python, such as EZMPEC or "MPEC(steps=1, zeros=drop)". `check` lists them.'
+DEFAULT = "Default: MPEC, or NestedFixedPoint where markets have so many products that it is faster."
 SOLVER = 'A solver as in Python, such as Pyomo or "Ipopt(options={max_iter: 100})".'
 
 Source = Annotated[Path, typer.Argument(metavar="FILE", help="The products table, or a study in a .toml file.")]
 OneFormulation = Annotated[
-    str | None, typer.Option("--formulation", "-f", metavar="NAME", help=f"{FORMULATION} Default: MPEC.")
+    str | None, typer.Option("--formulation", "-f", metavar="NAME", help=f"{FORMULATION} {DEFAULT}")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained HTML page.")]

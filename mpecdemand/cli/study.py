@@ -19,6 +19,7 @@ from mpecdemand.demand.integration import Integration
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.estimation import fit
 from mpecdemand.formulations.common.base import Formulation
+from mpecdemand.formulations.mpec import fastest_form
 from mpecdemand.model.model import Model
 from mpecdemand.reporting.comparison import compare
 from mpecdemand.solvers.base import Solver
@@ -62,8 +63,8 @@ class Study:
 
     def formulation(self, written: str | None) -> Formulation:
         """Return the formulation of a flag, or else the file's, or else the default."""
-        chosen = self.sections["fit"].get("formulation", "MPEC") if written is None else written
-        return objects.build(chosen, Formulation, "formulation")
+        chosen = self.sections["fit"].get("formulation") if written is None else written
+        return fastest_form(self.model) if chosen is None else objects.build(chosen, Formulation, "formulation")
 
     def solver(self, written: str | None) -> Solver | None:
         """Return the solver of a flag, or else the file's."""

@@ -4,7 +4,7 @@ They can fail when a few consumers are nearly insensitive to price. The observed
 the fitted model, and a merger can move prices far for that reason alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,22 +18,28 @@ from mpecdemand.runtime.arrays import Array
 
 STEP = 1e-4
 
+# The positions of `Ownership.portfolios`, and a (B, n, n) matrix for each portfolio.
+Blocks = tuple[Array, Array, Array]
+
 
 def fails_second_order(demand: FittedDemand, ownership: Ownership, costs: Array) -> Array:
     """Mark the markets where the Hessian of some firm's profit in its own prices has a positive eigenvalue."""
     hessians = profit_hessians(demand, ownership, costs)
 
     def is_not_concave(point: Logit) -> Array:
-        scaled = np.nan_to_num(hessians(point))
-        # Dividing by the root of both shares restores the symmetry, and keeps the eigenvalues' signs.
-        eigenvalues = np.linalg.eigvalsh(np.sign(scaled) * np.sqrt(np.abs(scaled * scaled.mT)))
-        return eigenvalues[:, -1] > 1e-7 * np.abs(eigenvalues).max(axis=1)
+        failures = np.zeros(len(point.delta))
+        for markets, _, blocks in hessians(point):
+            scaled = np.nan_to_num(blocks)
+            # Dividing by the root of both shares restores the symmetry, and keeps the eigenvalues' signs.
+            eigenvalues = np.linalg.eigvalsh(np.sign(scaled) * np.sqrt(np.abs(scaled * scaled.mT)))
+            np.add.at(failures, markets[:, 0], eigenvalues[:, -1] > 1e-7 * np.abs(eigenvalues).max(axis=1))
+        return failures
 
     return demand.by_market(is_not_concave) > 0
 
 
-def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) -> Callable[[Logit], Array]:
-    """Return the function that gives (d2 profit / dp_j dp_l) / s_j, as (M, J, J), with zeros between firms."""
+def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) -> Callable[[Logit], Iterator[Blocks]]:
+    """Return the function that gives (d2 profit / dp_j dp_l) / s_j for each firm in each market."""
     prices, marginal_utility = demand.column(demand.price), demand.marginal_utility(demand.price)
     step = STEP * np.where(prices == 0, demand.typical_price, np.abs(prices))
     above = below = marginal_utility
@@ -41,36 +47,46 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
     if not demand.is_linear_in_price():
         above, below = (demand.at_prices(prices + sign * step).marginal_utility(demand.price) for sign in (1, -1))
 
-    def evaluate(point: Logit) -> Array:
-        rows, alpha = point.chunk.rows, marginal_utility(point)
-        weights, firms = ownership.matrix(rows), ownership.firm_of[rows]
-        alpha_slope = (above(point) - below(point)) / (2 * step[rows, None])
-        second = _margins_times_curvature(point, weights * (prices - costs)[rows][:, None, :], alpha, alpha_slope)
-        first = weights * (flows(point, alpha) + point.responses(alpha)[:, :-1])
-        return (first + second) * (firms[:, :, None] == firms[:, None, :])
+    def evaluate(point: Logit) -> Iterator[Blocks]:
+        rows, nests, shape = point.chunk.rows, point.chunk.nests, point.P[:, :-1].shape
+        margins, weights = (prices - costs)[rows], ownership.own_weights(rows)[..., None]
+        alpha = np.broadcast_to(marginal_utility(point), shape)
+        alpha_slope = (
+            np.zeros((*rows.shape, 1)) if above is below else (above(point) - below(point)) / (2 * step[rows, None])
+        )
+        in_all = in_nest = ownership.totals(rows)(margins, point.P[:, :-1])
+        if nests is not None and isinstance(point, NestedLogit):
+            in_nest = ownership.totals(rows, nests[:, :-1])(margins, point.p[:, :-1])
+        own = weights * margins[..., None]
+        for at in ownership.portfolios(rows):
+            firm = point if isinstance(point, Probit) else point.among(*at)
+            first = weights[at] * (flows(firm, alpha[at]) + firm.responses(alpha[at])[:, :-1])
+            second = _margins_times_curvature(firm, own[at], in_nest[at], in_all[at], alpha[at], alpha_slope[at])
+            yield *at, first + second
 
     return evaluate
 
 
-def _margins_times_curvature(point: Logit, margins: Array, alpha: Array, alpha_slope: Array) -> Array:
-    """Return sum_k margins[j, k] (d2 s_k / dp_j dp_l) / s_j, for j and l of one firm.
+def _margins_times_curvature(
+    point: Logit, own: Array, in_nest: Array, in_all: Array, alpha: Array, alpha_slope: Array
+) -> Array:
+    """Return sum_k O_jk m_k (d2 s_k / dp_j dp_l) / s_j, for j and l of one firm.
 
-    `alpha` and `alpha_slope` are utility's first two derivatives in the price. The algebra is that of
+    `own` is j's weighted margin, and the next two are each draw's expected ones in j's nest and in the market. `alpha`
+    and `alpha_slope` are utility's first two derivatives in the price. The algebra is that of
     `NestedLogit._curvature_blocks`, with each row divided by its own probability.
     """
     V, P = point.V[:, :-1], point.P[:, :-1]
     if isinstance(point, Probit):
         by_draw = V * (1 - P) / point.tau * (alpha_slope - point.delta[..., None] * alpha**2)
-        return margins * by_draw.sum(axis=2, keepdims=True)
-    rho, tau, own = point.rho, point.tau, diagonal(margins, P.shape[1])[..., None]
-    a, in_all = alpha / tau, margins @ P
+        return own * by_draw.sum(axis=2, keepdims=True)
+    rho, tau, a = point.rho, point.tau, alpha / point.tau
 
     def both_ways(factor: Array, probabilities: Array) -> Array:
         return (V * a * factor) @ (probabilities * a).mT + (V * a) @ (probabilities * a * factor).mT
 
     if isinstance(point, NestedLogit):
         p, same_nest = point.p[:, :-1], point.same_nest[:, :-1, :-1]
-        in_nest = (margins * same_nest) @ p
         f = own - rho * in_nest - tau * in_all
         curvature = -tau * both_ways(f, P) - rho * same_nest * both_ways((own + f - in_nest) / 2, p)
     else:

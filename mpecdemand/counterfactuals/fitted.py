@@ -12,7 +12,7 @@ from mpecdemand.counterfactuals.attributes import DependentTerms
 from mpecdemand.counterfactuals.probit import Probit
 from mpecdemand.data.columns import numbers
 from mpecdemand.demand.chunks import Chunk
-from mpecdemand.demand.logit import Logit, diagonal
+from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
 from mpecdemand.errors import InputError, SolveError, listing, require_type, suggestion
 from mpecdemand.model.model import Model
@@ -103,17 +103,20 @@ class FittedDemand:
         return self._slopes[name]
 
     def marginal_utility(self, name: str) -> Callable[[Logit], Array]:
-        """Return the function that gives each draw's (M, J, R) marginal utility of a column."""
+        """Return the function that gives each draw's marginal utility of a column.
+
+        That is (M, J, R), or (M, 1, R) where it is the same for every product.
+        """
         of_delta, varying = self.slopes(name)
+        if (of_delta == of_delta[0]).all() and (varying == varying[0]).all():
+            return lambda point: of_delta[point.chunk.rows[:, :1], None] + varying[:1] @ point.coefficients
         return lambda point: of_delta[point.chunk.rows, None] + varying[point.chunk.rows] @ point.coefficients
 
     def own_responses(self, name: str) -> Array:
         """Differentiate each row's log share in its own value of a column."""
         marginal_utility = self.marginal_utility(name)
         if name not in self._own_responses:
-            self._own_responses[name] = self.by_row(
-                lambda point: diagonal(point.responses(marginal_utility(point)), point.delta.shape[1])
-            )
+            self._own_responses[name] = self.by_row(lambda point: point.own_responses(marginal_utility(point)))
         return self._own_responses[name]
 
     def is_linear_in_price(self, *others: Array) -> bool:

@@ -1,6 +1,6 @@
 """Whose profits count when a price is set."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -32,6 +32,43 @@ class Ownership:
         if self.extra is not None:
             weights += self.extra[setter.ravel(), earner.ravel()].reshape(weights.shape)
         return weights
+
+    def own_weights(self, rows: Array) -> Array:
+        """Return the diagonal of `matrix`, (M, J)."""
+        return np.ones(rows.shape) if self.extra is None else 1 + self.extra.diagonal()[self.firm_of[rows]]
+
+    def totals(self, rows: Array, nests: Array | None = None) -> Callable[[Array, Array], Array]:
+        """Return the function that applies `matrix` to (M, J) margins times (M, J, R) values, without forming it.
+
+        With the products' `nests`, only those of one nest count for one another.
+        """
+        group, firms = np.indices(rows.shape)[0], self.firm_of.max() + 1
+        if nests is not None:
+            group = group * (nests.max() + 1) + nests
+        groups, group_of = np.unique(group.ravel(), return_inverse=True)
+        cells, cell_of = np.unique(group_of * firms + self.firm_of[rows].ravel(), return_inverse=True)
+        members, edges = np.argsort(cell_of, kind="stable"), np.append(0, np.cumsum(np.bincount(cell_of)))
+        extra = None
+        if self.extra is not None:
+            extra = sparse.kron(sparse.eye_array(len(groups)), self.extra, format="csr")[cells][:, cells]
+
+        def apply(margins: Array, values: Array) -> Array:
+            by_firm = sparse.csr_array((margins.ravel()[members], members, edges)) @ values.reshape(rows.size, -1)
+            weighted = by_firm if extra is None else by_firm + extra @ by_firm
+            if self.rivals:
+                in_group = np.add.reduceat(by_firm, np.searchsorted(cells // firms, np.arange(len(groups))))
+                weighted = weighted + self.rivals * (in_group[cells // firms] - by_firm)
+            return weighted[cell_of].reshape(values.shape)
+
+        return apply
+
+    def portfolios(self, rows: Array) -> list[tuple[Array, Array]]:
+        """Return each firm's products in each market, as (B, 1) and (B, n) positions for every size n that occurs."""
+        cell = (np.indices(rows.shape)[0] * (self.firm_of.max() + 1) + self.firm_of[rows]).ravel()
+        members, sizes = np.argsort(cell, kind="stable"), np.unique(cell, return_counts=True)[1]
+        firsts = np.cumsum(sizes) - sizes
+        places = (np.divmod(members[firsts[sizes == n, None] + np.arange(n)], rows.shape[1]) for n in np.unique(sizes))
+        return [(markets[:, :1], products) for markets, products in places]
 
 
 def read_ownership(model: Model, firms: Any, profit_weights: Any, purpose: str) -> Ownership:

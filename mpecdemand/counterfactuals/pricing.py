@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mpecdemand.algebra.krylov import solve_by_products, solve_each
 from mpecdemand.counterfactuals.curvature import fails_second_order
 from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
 from mpecdemand.counterfactuals.rows import row_numbers, row_table
-from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand
+from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand, weighted_flows
 from mpecdemand.data.columns import rows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
@@ -38,10 +39,7 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
 
     def margins(point: Logit) -> Array:
         alpha = marginal_utility(point)
-        matrices = ownership.matrix(point.chunk.rows) * flows(point, alpha)
-        singular = np.linalg.slogdet(matrices).sign == 0
-        matrices[singular] = np.nan
-        solved = np.linalg.solve(matrices, -np.ones(matrices.shape[1]))
+        solved = _margins(point, alpha, ownership)
         in_utility = np.abs(solved) * np.abs(point.V[:, :-1] * alpha).sum(axis=2)
         return np.where(in_utility < LARGEST_MARGIN, solved, np.nan)
 
@@ -133,6 +131,23 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
     return np.where(solved[market_of], prices, observed), solved
 
 
+def _margins(point: Logit, alpha: Array, ownership: Ownership) -> Array:
+    """Solve the first-order conditions, which are linear in the margins."""
+    right = -np.ones(point.delta.shape)
+
+    def matrices() -> Array:
+        return ownership.matrix(point.chunk.rows) * flows(point, alpha)
+
+    if not point.chunk.has_many_products:
+        return solve_each(matrices(), right[..., None])[..., 0]
+    # In units of utility the matrix is near the identity.
+    times, slope = weighted_flows(point, alpha, ownership), np.vecdot(point.V[:, :-1], np.abs(alpha))
+    scaled = solve_by_products(
+        lambda x: times(x[:, 0] / slope)[:, None], lambda: matrices() / slope[:, None], right[:, None]
+    )
+    return scaled[:, 0] / slope
+
+
 def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array) -> tuple[Array, Array]:
     """Return each row's first-order condition, and its buyers' mean marginal utility of price, in active markets."""
     margins, marginal_utility = demand.column(demand.price) - costs, demand.marginal_utility(demand.price)
@@ -142,8 +157,8 @@ def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active
             return np.full((*chunk.rows.shape, 2), np.nan)
         point = demand.point(chunk)
         alpha = marginal_utility(point)
-        residual = 1 + ((ownership.matrix(chunk.rows) * flows(point, alpha)) @ margins[chunk.rows, None])[..., 0]
-        return np.stack([residual, (point.V[:, :-1] * alpha / point.tau).sum(axis=2)], axis=2)
+        residual = 1 + weighted_flows(point, alpha, ownership)(margins[chunk.rows])
+        return np.stack([residual, np.vecdot(point.V[:, :-1], alpha / point.tau)], axis=2)
 
     system = demand.model.demand
     residual, slope = system.by_row(system.map(evaluate)).T

@@ -28,6 +28,10 @@ class Probit(Logit):
         slopes = np.exp(self._log_density - self._log_probabilities()) * np.array([[1], [-1]])
         return (self.V * slopes * marginal_utility).sum(axis=2, keepdims=True)
 
+    def own_responses(self, marginal_utility: Array) -> Array:
+        """Return the product's own response."""
+        return self.responses(marginal_utility)[:, 0]
+
     def inclusive_values(self) -> Array:
         """Return the expected utility of the better choice, u Phi(u) + phi(u)."""
         return self.delta * self.P[:, 0] + np.exp(self._log_density[:, 0])

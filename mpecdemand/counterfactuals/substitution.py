@@ -1,6 +1,7 @@
 """Where demand goes when a price, or another attribute, rises."""
 
 import copy
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.counterfactuals.fitted import FittedDemand
+from mpecdemand.counterfactuals.ownership import Ownership
 from mpecdemand.demand.logit import Logit
+from mpecdemand.demand.nested import NestedLogit
 from mpecdemand.errors import InputError, warn
 from mpecdemand.runtime.arrays import Array
 
@@ -24,6 +27,25 @@ def flows(point: Logit, marginal_utility: Array) -> Array:
     return buyers.responses(np.ones(1))[:, :-1]
 
 
+def weighted_flows(point: Logit, marginal_utility: Array, ownership: Ownership) -> Callable[[Array], Array]:
+    """Return the function that gives sum_k O_jk m_k (d s_k / d p_j) / s_j, for (M, J) margins m."""
+    chunk = point.chunk
+    if not chunk.has_many_products:
+        matrices = ownership.matrix(chunk.rows) * flows(point, marginal_utility)
+        return lambda margins: (matrices @ margins[..., None])[..., 0]
+    buyers, in_market = point.V[:, :-1] * marginal_utility, ownership.totals(chunk.rows)
+    own = ownership.own_weights(chunk.rows) * buyers.sum(axis=2) / point.tau
+    in_nest = None if chunk.nests is None else ownership.totals(chunk.rows, chunk.nests[:, :-1])
+
+    def apply(margins: Array) -> Array:
+        recaptured = in_market(margins, point.P[:, :-1])
+        if in_nest is not None and isinstance(point, NestedLogit):
+            recaptured += point.rho / point.tau * in_nest(margins, point.p[:, :-1])
+        return own * margins - np.vecdot(buyers, recaptured)
+
+    return apply
+
+
 def own_elasticities(demand: FittedDemand, name: str) -> Array:
     """Return the elasticity of each row's share in its own value of a column."""
     return demand.own_responses(name) * demand.column(name)
@@ -37,7 +59,8 @@ def aggregate_elasticities(demand: FittedDemand, name: str, change: float | None
         raise InputError(f"`change` must be a proportion above -1 and other than 0, such as 0.1, not {change!r}.")
     # The effect of a smaller change is lost to rounding, and the derivative is closer to it.
     if change is None or abs(change) < 1e-8:
-        growth = demand.by_row(lambda point: flows(point, marginal_utility(point)).sum(axis=2))
+        monopoly = Ownership(np.zeros(len(shares), int))
+        growth = demand.by_row(lambda at: weighted_flows(at, marginal_utility(at), monopoly)(np.ones(at.delta.shape)))
         return totals(shares * growth * values) / totals(shares)
     return (totals(demand.changed({name: values * (1 + change)}).shares()) / totals(shares) - 1) / change
 

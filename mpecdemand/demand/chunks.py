@@ -12,7 +12,7 @@ from mpecdemand.runtime.arrays import Array
 # Entries in a chunk's largest array. A few such arrays should fit in a core's cache.
 CHUNK_ENTRIES = 80_000
 # With more products in a market, iterating on products with a J x J matrix is faster than forming and factorising it.
-MANY_PRODUCTS = 80
+MANY_PRODUCTS = 180
 
 
 @dataclass(frozen=True)

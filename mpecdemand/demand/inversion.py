@@ -41,16 +41,17 @@ class Inverse:
         """The derivatives of delta in theta, (M, J, parameters)."""
         return slopes_at(self.point)
 
-    def hessian(self, multipliers: Array) -> Array:
-        """Return the sum over rows of multiplier times the Hessian of delta in theta."""
-        # The shares stay constant along the inverse, so their logs curve as they do, over their values.
-        on_shares = -adjoint(self.point, multipliers[:, None])[:, 0]
-        return self.point.curvature_along(on_shares[..., None] * self.point.V, self.jacobian)
-
 
 def slopes_at(point: Logit) -> Array:
     """Return the derivatives of delta in theta that keep the shares constant, (M, J, parameters)."""
     return -_solve(point, _odds(point.theta_jacobian().mT)).mT
+
+
+def hessian_at(point: Logit, slopes: Array, multipliers: Array) -> Array:
+    """Return the sum over rows of multiplier times the Hessian of delta in theta, given its first derivatives."""
+    # The shares stay constant along the inverse, so their logs curve as they do, over their values.
+    on_shares = -adjoint(point, multipliers[:, None])[:, 0]
+    return point.curvature_along(on_shares[..., None] * point.V, slopes)
 
 
 def step_towards(point: Logit, log_odds: Array) -> Array:

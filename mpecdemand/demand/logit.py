@@ -1,11 +1,15 @@
 """Log shares of the random coefficients logit, with their first and second derivatives.
 
 P holds each draw's choice probabilities, and V = w P / s the weight of each draw among a good's buyers. Every
-derivative is a matrix product of such (goods x draws) arrays, so no (draws x goods x goods) array is ever formed. The Jacobian in delta
-is I - V P'. The methods that apply it to vectors, and `curvature_along`, form no (goods x goods) array either.
+derivative is a matrix product of such (goods x draws) arrays, so no (draws x goods x goods) array is ever formed.
+The Jacobian in delta is I - V P'. The methods that apply it to vectors, and `curvature_along`, form no (goods x goods)
+array either.
 """
 
+import copy
+from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -126,6 +130,23 @@ class Logit:
     def own_responses(self, marginal_utility: Array) -> Array:
         """Return the diagonal of `responses`, (M, J)."""
         return np.vecdot(self.V[:, :-1] * marginal_utility, 1 - self.P[:, :-1])
+
+    def among(self, markets: Array, products: Array) -> Self:
+        """Return B groups of products as if each were a market, for their `responses` to one another and no more.
+
+        `markets` is (B, 1) and `products` is (B, n), as positions in the chunk.
+        """
+        goods, chunk, part = (
+            (markets, np.pad(products, [(0, 0), (0, 1)], constant_values=-1)),
+            self.chunk,
+            copy.copy(self),
+        )
+        nests = None if chunk.nests is None else chunk.nests[goods]
+        part.chunk = replace(
+            chunk, markets=chunk.markets[markets[:, 0]], rows=chunk.rows[markets, products], nests=nests
+        )
+        part.delta, part.P, part.V = self.delta[markets, products], self.P[goods], self.V[goods]
+        return part
 
     @cached_property
     def mean_x(self) -> Array:

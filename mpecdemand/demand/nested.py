@@ -6,6 +6,7 @@ p = exp(v - I), and P is proportional to exp(v - rho I). The outside good is a n
 
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class NestedLogit(Logit):
         (self.rho,) = theta[chunk.tastes.rho_slice]
         super().__init__(chunk, theta, delta)
 
-    @cached_property
+    @property
     def same_nest(self) -> Array:
         """Mark the pairs of goods in one nest, (M, J + 1, J + 1)."""
         assert self.chunk.nests is not None
@@ -62,6 +63,12 @@ class NestedLogit(Logit):
         responses = -self.rho / self.tau * within - self.V @ (self.P[:, :-1] * marginal_utility).mT
         diagonal(responses, self.delta.shape[1])[...] += (self.V[:, :-1] * marginal_utility).sum(axis=2) / self.tau
         return responses
+
+    def among(self, markets: Array, products: Array) -> Self:
+        """Return groups of products as if each were a market."""
+        part = super().among(markets, products)
+        part.p = self.p[markets, np.pad(products, [(0, 0), (0, 1)], constant_values=-1)]
+        return part
 
     def _probabilities(self) -> Array:
         self.v = self.utilities() / self.tau

@@ -10,7 +10,7 @@ from mpecdemand.algebra.atom import EMPTY, Atom, Pattern
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.arrow import ArrowHessian, market_inputs
 from mpecdemand.demand.chunks import Chunk
-from mpecdemand.demand.inversion import Inverse
+from mpecdemand.demand.inversion import hessian_at
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
 from mpecdemand.demand.symbolic import symbolic_log_shares
@@ -116,7 +116,6 @@ class InverseShares(Atom):
         self.is_affine, self.is_implicit = system.is_closed_form, not system.is_closed_form
         self._log_odds = system.log_odds(shares)
         self._last: tuple[Array, Array, Array] | None = None
-        self._inverses: list[Inverse | None] = []
         if self.is_affine:
             self._last = (np.zeros(parameters), self._log_odds, system.closed_form_slopes(shares))
 
@@ -142,15 +141,14 @@ class InverseShares(Atom):
         """Return the triangle's values."""
         if self.is_affine:
             return np.empty(0)
-        delta = self.value(u)
+        delta, slopes = self._solve(u)
         if not np.isfinite(delta).all():
             return np.full(len(self.hessian_pattern()[0]), np.nan)
 
-        def block(chunk: Chunk, inverse: Inverse | None) -> Array:
-            inverse = inverse or Inverse(chunk, u, self._log_odds[chunk.rows], delta[chunk.rows])
-            return inverse.hessian(weights[chunk.rows])
+        def block(chunk: Chunk) -> Array:
+            return hessian_at(choices(chunk, u, delta[chunk.rows]), slopes[chunk.rows], weights[chunk.rows])
 
-        return np.sum(self.system.map(block, self._inverses), axis=0)[self.hessian_pattern()]
+        return np.sum(self.system.map(block), axis=0)[self.hessian_pattern()]
 
     def symbolic(self, u: ca.SX, y: ca.SX) -> ca.SX:
         """Return Berry's inverse, or else the share equations."""
@@ -172,15 +170,8 @@ class InverseShares(Atom):
             guess = last_delta + slopes @ (theta - last_theta)
             if self.is_affine:
                 return guess, slopes
-        theta = theta.copy()
-
-        def solve(chunk: Chunk) -> tuple[Array, Array, Inverse | None]:
-            inverse = Inverse(chunk, theta, self._log_odds[chunk.rows], None if guess is None else guess[chunk.rows])
-            return inverse.delta, inverse.jacobian, inverse if self.system.fits_in_cache else None
-
-        deltas, derivatives, inverses = map(list, zip(*self.system.map(solve), strict=True))
-        delta, slopes = self.system.by_row(deltas), self.system.by_row(derivatives)
+        delta, slopes = self.system.invert(theta, self.shares, guess)
         if np.isfinite(delta).all() and np.isfinite(slopes).all():
-            self._last, self._inverses = (theta, delta, slopes), inverses
+            self._last = theta.copy(), delta, slopes
             return delta, slopes
         return np.full_like(delta, np.nan), slopes

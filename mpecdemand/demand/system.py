@@ -1,6 +1,7 @@
 """Shares and their inverse for all markets together."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -21,6 +22,15 @@ T = TypeVar("T")
 MOST_MARKET_ENTRIES = 100_000_000
 MOST_CACHED_ENTRIES = 20_000_000
 FEWEST_THREADED_ENTRIES = 150_000
+# What an inversion costs for each choice probability, and in all, in the operations of a factorisation.
+WORK_PER_ENTRY, LEAST_WORK = 50, 2e7
+
+
+@dataclass(frozen=True)
+class GuessedShares(Shares):
+    """Shares, with mean utilities that nearly give them. An inversion that has no better start begins there."""
+
+    delta: Array
 
 
 class DemandSystem:
@@ -35,7 +45,7 @@ class DemandSystem:
                 f"The largest market needs {entries.max():,} choice probabilities (goods times draws), above the "
                 f"limit of {MOST_MARKET_ENTRIES:,}. Use fewer draws."
             )
-        self._entries = int(entries.sum())
+        self.entries = int(entries.sum())
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "chunks"}
@@ -48,7 +58,16 @@ class DemandSystem:
     @property
     def fits_in_cache(self) -> bool:
         """Whether all choice probabilities are worth keeping between a value and its derivatives."""
-        return self._entries <= MOST_CACHED_ENTRIES
+        return self.entries <= MOST_CACHED_ENTRIES
+
+    @property
+    def inversion_advantage(self) -> float:
+        """The work of a solver's factorising the share equations, over that of inverting them at each trial value.
+
+        The solver's work grows as the cube of a market's products, and the inversion's with the draws.
+        """
+        factorising = float(np.sum(self.products**3.0))
+        return 0.0 if self.is_closed_form else factorising / (WORK_PER_ENTRY * self.entries + LEAST_WORK)
 
     @cached_property
     def chunks(self) -> list[Chunk]:
@@ -70,7 +89,7 @@ class DemandSystem:
     def map(self, function: Callable[..., T], *per_chunk: Iterable[Any]) -> list[T]:
         """Call `function(chunk, ...)` for every chunk, on several threads when there is enough work."""
         tasks = list(zip(self.chunks, *per_chunk, strict=True))
-        return map_threads(function, tasks, parallel=self._entries >= FEWEST_THREADED_ENTRIES)
+        return map_threads(function, tasks, parallel=self.entries >= FEWEST_THREADED_ENTRIES)
 
     def by_row(self, per_chunk: list[Array]) -> Array:
         """Gather (M, J, ...) arrays into the order of the rows."""
@@ -127,6 +146,8 @@ class DemandSystem:
         if self.is_closed_form:
             slopes = self.closed_form_slopes(shares)
             return log_odds + slopes @ theta, slopes
+        if start is None and isinstance(shares, GuessedShares):
+            start = shares.delta
 
         def solve(chunk: Chunk) -> tuple[Array, Array]:
             guess = None if start is None else start[chunk.rows]

@@ -78,8 +78,10 @@ def test_profit_hessians_match_differences_of_profits(kind):
     result = replace(fitted(table, **arguments), link="probit" if kind == "probit" else "logit")
     owners, costs = (table.product_ids < 3).to_numpy(), 0.3 * table.prices.to_numpy()
     point = result._fitted.market(0)
-    found = profit_hessians(result._fitted, read_ownership(result.model, owners, 0.3, ""), costs)(point)[0]
     rows = point.chunk.rows[0]
+    found, ownership = np.full((len(rows), len(rows)), np.nan), read_ownership(result.model, owners, 0.3, "")
+    for _, products, blocks in profit_hessians(result._fitted, ownership, costs)(point):
+        found[products[:, :, None], products[:, None]] = blocks
     ours, steps = np.flatnonzero(owners[rows]), 1e-4 * np.eye(len(table))[rows]
 
     def profit(move):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import mpecdemand as md
+from mpecdemand.algebra import krylov
 from mpecdemand.demand import chunks, share_atoms, system
 from mpecdemand.demand.share_atoms import InverseShares, LogShares
 
@@ -92,8 +93,15 @@ def test_log_shares_match_when_cut_into_uncached_threaded_chunks(monkeypatch):
     check_log_shares("everything", seed=1)
 
 
+@pytest.mark.parametrize("solves", ["dense", "iterative", "iteration fails"])
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "logit"])
-def test_inverse_shares_match_differentiation_through_a_root_finder(kind):
+def test_inverse_shares_match_differentiation_through_a_root_finder(kind, solves, monkeypatch):
+    if solves != "dense":
+        monkeypatch.setattr(chunks, "MANY_PRODUCTS", 0)
+    if solves == "iterative":
+        monkeypatch.setattr(krylov, "solve_each", None)
+    if solves == "iteration fails":
+        monkeypatch.setattr(krylov, "MOST_STEPS", 1)
     model, theta, delta = point(kind, seed=2)
     shares = model.demand.shares(theta, delta)
     atom, weights = InverseShares(model.demand, len(theta), shares), np.random.default_rng(0).normal(size=len(delta))

@@ -10,7 +10,7 @@ from micro_markets import TRUTH, model
 import mpecdemand as md
 from mpecdemand.formulations.micro.moments import read_moments
 from mpecdemand.formulations.micro.population import Population
-from mpecdemand.formulations.micro.variance import predict
+from mpecdemand.formulations.micro.variance import delta_variances, predict
 
 pyblp.options.verbose = False
 START = {"sigma[x]": 0.5, "pi[x:income]": 0.5, "pi[age]": -0.2}
@@ -171,7 +171,9 @@ def test_the_variance_allows_for_sampling_error_in_the_shares(buyers):
     margin = 3 * np.sqrt(2 / draws)
     assert corrected.covariance[0, 0] == pytest.approx(simulated, rel=margin)
     assert usual.covariance[0, 0] != pytest.approx(simulated, rel=2 * margin)
-    np.testing.assert_allclose(corrected.delta_variances, delta.var(axis=0), rtol=margin)
+    population = prediction(fitted, moments, theta)[0]
+    variances = delta_variances(population, theta, corrected.delta, fitted.data.sizes(""))
+    np.testing.assert_allclose(variances, delta.var(axis=0), rtol=margin)
 
 
 @pytest.mark.parametrize("conditional", [False, True])
