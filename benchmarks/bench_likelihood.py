@@ -1,14 +1,19 @@
 """CLEER and its relatives on the design of Grieco et al., beside PyBLP's micro-moment GMM.
 
 They are different estimators, so there is no figure for them to agree on. Both take two steps from one start.
+
+MixedLogit also runs beside xlogit, which maximises the same likelihood with the same draws and must reach the same
+value. xlogit has a column for each product in each market, so one market is the case that suits it best.
 """
 
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyblp
+import xlogit
 from harness import Case
 
 import mpecdemand as md
@@ -19,6 +24,7 @@ pyblp.options.verbose = False
 Tables = tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]
 POPULATION = 100_000
 EXCLUDED = ["b1", "distance1", "distance2", "rivals"]
+PRODUCTS, RULE = 10, md.Sobol(256)
 
 
 def tables(**settings: Any) -> Tables:
@@ -87,6 +93,58 @@ def with_pyblp(given: Tables, is_tuned: bool = False) -> None:
     pyblp_theta(given, is_tuned)
 
 
+def choices(markets: int, consumers: int, seed: int = 0) -> Tables:
+    """Ten products in each market, with a random coefficient and a demographic on each of two characteristics."""
+    generator = np.random.default_rng(seed)
+    x, (z, nu) = generator.normal(size=(markets, PRODUCTS, 2)), generator.normal(size=(2, markets, consumers, 2))
+    delta = -2 + 0.3 * x.sum(axis=2) + 0.3 * generator.normal(size=(markets, PRODUCTS))
+    utility = np.pad(delta[:, None] + (z + nu) @ x.mT, [(0, 0), (0, 0), (0, 1)])
+    choice = np.argmax(utility + generator.gumbel(size=utility.shape), axis=2)
+    market, product = np.indices((markets, PRODUCTS)).reshape(2, -1)
+    products = pd.DataFrame(x.reshape(-1, 2), columns=["x1", "x2"]).assign(market_ids=market, product_ids=product)
+    products["shares"] = (choice[:, None] == np.arange(PRODUCTS)[:, None]).mean(axis=2).ravel()
+    people = pd.DataFrame(z.reshape(-1, 2), columns=["z1", "z2"]).assign(
+        market_ids=np.arange(markets).repeat(consumers)
+    )
+    return products, people.groupby("market_ids").head(500), people.assign(choice=choice.ravel())
+
+
+def our_mixed_logit(given: Tables) -> md.Result:
+    products, agents, consumers = given
+    data = md.Data(products, agents=agents, consumers=consumers, outside=PRODUCTS)
+    model = md.Model(data, linear="1 + x1 + x2", random="0 + x1 + x2", interactions="x1:z1 + x2:z2")
+    return md.fit(model, md.MixedLogit(integration=RULE))
+
+
+class WithOurDraws(xlogit.MixedLogit):
+    def _generate_draws(self, sample_size: int, *_: Any, **__: Any) -> np.ndarray:
+        return np.tile(RULE.nodes(2)[0].T, (sample_size, 1, 1))
+
+
+def with_xlogit(given: Tables, **options: Any) -> float:
+    products, _, consumers = given
+    market, goods = consumers.market_ids.to_numpy(), np.arange(PRODUCTS + 1)
+    # xlogit gives each random coefficient a mean, so two of the products' constants make way for those.
+    columns = np.column_stack([products[["x1", "x2"]], np.eye(len(products))[:, 2:]])
+    columns = np.pad(columns.reshape(-1, PRODUCTS, len(products)), [(0, 0), (0, 1), (0, 0)])[market]
+    X = np.concatenate([columns, columns[..., :2] * consumers[["z1", "z2"]].to_numpy()[:, None]], axis=2)
+    model = WithOurDraws()
+    model.fit(
+        X.reshape(-1, X.shape[2]),
+        (consumers.choice.to_numpy()[:, None] == goods).ravel(),
+        [f"v{k}" for k in range(X.shape[2])],
+        alts=np.tile(goods, len(market)),
+        ids=np.arange(len(market)).repeat(len(goods)),
+        randvars={"v0": "n", "v1": "n"},
+        n_draws=RULE.n,
+        verbose=0,
+        **options,
+    )
+    if not model.convergence:
+        raise RuntimeError("xlogit did not converge.")
+    return -float(model.loglikelihood)
+
+
 PEERS = {"PyBLP, micro moments": with_pyblp, "PyBLP (tuned)": partial(with_pyblp, is_tuned=True)}
 CASES = [
     Case(
@@ -104,4 +162,15 @@ CASES = [
         # It has no delta for a product that no sampled consumer chose, so its markets keep their samples.
         (md.MixedLogit(zeros="drop"), 500, 1_000),
     ]
+]
+CASES += [
+    Case(
+        f"MixedLogit beside xlogit, {label} x 10 products, 5,000 consumers x 256 draws",
+        partial(choices, markets, 5_000 // markets),
+        our_mixed_logit,
+        {"xlogit": with_xlogit, "xlogit (tuned)": partial(with_xlogit, batch_size=32)},
+        figure=attrgetter("objective"),
+        tolerance=1e-8,
+    )
+    for label, markets in [("1 market", 1), ("5 markets", 5)]
 ]
