@@ -24,6 +24,8 @@ from mpecdemand.runtime.arrays import Array, ranks_within
 
 # With fewer entries than this in the markets' J x J blocks, either form is solved in a moment.
 FEWEST_DENSE_ENTRIES = 20_000
+# The measured numbers of products for each draw from which this form is the faster, without nests and with them.
+PRODUCTS_FOR_ONE_DRAW, PRODUCTS_FOR_EACH_DRAW = (10, 20), (18, 50)
 # The compiler keeps several indices for each product of two derivatives.
 MOST_TERMS = 30_000_000
 MEANINGS = {
@@ -72,7 +74,7 @@ def log_shares(
         tau = 1.0
         inclusive, denominator = _inclusive_values(program, model, pairs, utility, start, pairs.draw)
     else:
-        rho, tau_start = theta[len(model.tastes)], 1 - model.theta.start[-1]
+        rho, tau_start = theta[model.tastes.rho_slice], 1 - model.theta.start[model.tastes.rho_slice]
         tau, nest, draw_of_nest = 1 - rho, *pairs.nests(model)
         nest_start = tau_start * _log_sum_exp(start / tau_start, nest)
         of_nest = program.variables("nest_inclusive", len(nest_start), start=nest_start)
@@ -95,7 +97,17 @@ def prefers_inclusive_values(model: Model) -> bool:
     """Whether the draws are so few beside the products that this form is the faster one."""
     products, draws = model.data.product_counts, model.draws.counts
     dense = int(products @ products)
-    return dense >= FEWEST_DENSE_ENTRIES and (draws.max() == 1 or _terms(model) <= min(dense, MOST_TERMS))
+    needed = (PRODUCTS_FOR_ONE_DRAW if draws.max() == 1 else PRODUCTS_FOR_EACH_DRAW)[model.nest_of is not None]
+    return dense >= max(FEWEST_DENSE_ENTRIES, needed * int(products @ draws)) and _has_room(model)
+
+
+def inclusive_starts(model: Model, theta: Array, delta: Array) -> dict[str, Array]:
+    """Return the values of this form's own blocks of variables at which their equations hold."""
+    model, program = model.holding(dict(zip(model.theta.names, theta, strict=True))), Program("Inclusive values")
+    log_shares(
+        program, model, program.variables("theta", len(theta)), program.variables("delta", len(delta)), delta, True
+    )
+    return {name: block.start for name, block in program.variable_blocks.items() if name in MEANINGS}
 
 
 @dataclass(frozen=True)
@@ -172,7 +184,7 @@ def _inclusive_values(
 
 
 def _averaged(program: Program, model: Model, pairs: _Pairs, delta: ca.MX, mu: ca.MX, denominator: ca.MX) -> ca.MX:
-    """Return the log of the mean of exp(delta + mu - denominator). Delta stays outside, since exp(delta) can underflow."""
+    """Return the log of the mean of exp(delta + mu - denominator). Delta stays outside, or it could underflow."""
     if model.nest_of is not None:
         # A nest's value falls with the delta of its goods, and so would overflow.
         central = program.times("Central", _copying(pairs.central(), columns=len(pairs.row)), denominator)
@@ -208,8 +220,12 @@ def _terms(model: Model) -> int:
     return int(model.data.product_counts @ per_row * (1 if model.nest_of is None else 4))
 
 
+def _has_room(model: Model) -> bool:
+    return int(model.draws.counts.max()) == 1 or _terms(model) <= MOST_TERMS
+
+
 def _require_room(model: Model) -> None:
-    if model.draws.counts.max() > 1 and _terms(model) > MOST_TERMS:
+    if not _has_room(model):
         raise InputError(
             f"With up to {model.draws.counts.max():,} draws in a market, inclusive values as variables need about "
             f"{_terms(model):,} terms in the Hessian, above the limit of {MOST_TERMS:,} that fits in memory. Use fewer "

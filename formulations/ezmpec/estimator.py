@@ -1,31 +1,42 @@
 """The estimator: one minimiser by a stated rule, and how much that rule decided."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from mpecdemand.errors import listing, require_choice, require_probability
+from mpecdemand.errors import InputError, listing, require_choice, require_probability, shown
 from mpecdemand.formulations.common import gmm
-from mpecdemand.formulations.common.bands import share_bands
+from mpecdemand.formulations.common.accelerators import accelerator
+from mpecdemand.formulations.common.bands import Bands, share_bands
 from mpecdemand.formulations.common.base import Formulation, check_solution, require_enough_moments, require_model
 from mpecdemand.formulations.common.projection import theta_limit_notes
-from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.common.zeros import laplace_shares
+from mpecdemand.formulations.ezmpec.newton import NEWTON, Start, is_large_logit, newton_start
 from mpecdemand.formulations.ezmpec.program import declare
-from mpecdemand.formulations.ezmpec.ranges import Minimisers, as_reported, at_trial_value, minimisers_region
+from mpecdemand.formulations.ezmpec.ranges import (
+    Minimisers,
+    as_reported,
+    at_trial_value,
+    minimisers_region,
+    sought_names,
+)
 from mpecdemand.formulations.ezmpec.recession import refuse_separation
 from mpecdemand.formulations.ezmpec.result import EZResult
 from mpecdemand.formulations.ezmpec.selection import selecting, shock_spread
+from mpecdemand.formulations.ezmpec.stages import staged
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.results.ends import Side, intervals_of, solves_of, table_of
 from mpecdemand.runtime.arrays import Array
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class EZMPEC(Formulation):
     """Minimise the GMM objective, holding each choice probability in a confidence band around its observed share.
 
@@ -36,12 +47,16 @@ class EZMPEC(Formulation):
     Args:
         bounds: "binomial" for exact bands, which need counts, or "hoeffding" for wider ones.
         alpha: The chance that some choice probability, in any market, lies outside its band.
-        ranges: Whether to find each parameter's range over the minimisers, at two or more solves a parameter.
+        ranges: The parameters whose ranges over the minimisers are found, at two or more solves each: True for all,
+            False for none, or their names. None takes all in a small problem. In a large one, or with many dummies, it
+            takes the nonlinear parameters and the coefficients of the price and of other endogenous terms.
+        inclusive_values: Whether each draw's log inclusive value is a variable, which gives the same estimator. None
+            makes it so where that is faster: with many products in a market and few draws, as in the logit.
     """
 
     bounds: str = "binomial"
     alpha: float = 0.1
-    ranges: bool = True
+    ranges: bool | str | Sequence[str] | None = None
     inclusive_values: bool | None = None
 
     citation: ClassVar[str] = "Lieber and Wiemann (2025), Demand estimation with finitely many consumers."
@@ -49,26 +64,32 @@ class EZMPEC(Formulation):
     def __post_init__(self) -> None:
         require_choice("bounds", self.bounds, ["binomial", "hoeffding"])
         require_probability("alpha", self.alpha)
-        require_choice("ranges", self.ranges, [True, False])
+        require_choice("inclusive_values", self.inclusive_values, [None, True, False])
+        object.__setattr__(self, "ranges", _checked_ranges(self.ranges))
+
+    def __repr__(self) -> str:
+        form = "" if self.inclusive_values is None else f", inclusive_values={self.inclusive_values!r}"
+        return f"{type(self).__name__}(bounds={self.bounds!r}, alpha={self.alpha!r}, ranges={self.ranges!r}{form})"
 
     def build(self, model: Model) -> Program:
         """Return the paper's program, without the rule that chooses among its minimisers."""
         require_model(model)
         bands = share_bands(model.data, self.bounds, self.alpha)
         require_enough_moments(model)
-        return declare(model, bands)
+        return declare(model, bands, self.inclusive_values)
 
     def programs(self, model: Model) -> list[Program]:
         """Return the paper's program with the rule that selects a minimiser, and then the programs of the ranges."""
         self.build(model)
         bands, spread = share_bands(model.data, self.bounds, self.alpha), shock_spread(model)
-        first = selecting(model, bands, spread)
-        if not (self.ranges and model.parameters.free.any()):
+        first = selecting(model, bands, spread, self.inclusive_values)
+        sought = np.isin(model.parameters.names, sought_names(model, self.ranges)) & model.parameters.free
+        if not sought.any():
             return [first]
         start = {name: block.start for name, block in first.variable_blocks.items()}
-        name = model.parameters.names[int(np.argmax(model.parameters.free))]
+        name = model.parameters.names[int(np.argmax(sought))]
         region = minimisers_region(model, bands, spread, start)
-        trial = at_trial_value(model, bands, spread, name, region.value(name, start))
+        trial = at_trial_value(model, bands, spread, self.inclusive_values, name, region.value(name, start))
         return [first, region.program(name, Side.UPPER, start), trial]
 
     def estimate(self, model: Model, search: Search) -> EZResult:
@@ -76,16 +97,15 @@ class EZMPEC(Formulation):
         bands = share_bands(model.data, self.bounds, self.alpha)
         require_enough_moments(model)
         refuse_separation(model)
-        spread = shock_spread(model)
-        build, fits_badly = partial(selecting, bands=bands, spread=spread), partial(gmm.fits_badly, model)
-        best = best_solution(search, build, model, fits_badly=fits_badly, shares=laplace_shares(model.data))
+        spread, sought = shock_spread(model), sought_names(model, self.ranges)
+        best = self._select(model, bands, spread, search)
         point, ends = best.solution, None
-        if self.ranges and point.converged:
-            ends = Minimisers(model, bands, spread, as_reported(model, point)).ends(search)
+        if sought and point.converged:
+            ends = Minimisers(model, bands, spread, as_reported(model, point)).ends(search, sought)
         ranges = None if ends is None else intervals_of(ends, model.parameters.names)
         rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
         check = check_solution(model, point)
-        notes = [*best.notes, *_verdict(model, ranges), *theta_limit_notes(model, ends or {}), *check.notes]
+        notes = [*best.notes, *_verdict(model, ranges, sought), *theta_limit_notes(model, ends or {}), *check.notes]
         if point.converged and gmm.has_no_root(model, point["g"], spread**2 * np.eye(len(point["g"]))):
             notes.append(f"{gmm.no_root(point['g'])} This is the nearest point.")
         bands_line = f"{self.bounds}, all holding with probability {1 - self.alpha:g}"
@@ -104,13 +124,39 @@ class EZMPEC(Formulation):
             _optima=best.optima,
         )
 
+    def _select(self, model: Model, bands: Bands, spread: float, search: Search) -> Best:
+        build = partial(selecting, bands=bands, spread=spread, inclusive_values=self.inclusive_values)
+        if search.accelerate and is_large_logit(model):
+            with accelerator(NEWTON):
+                start = newton_start(model, bands, spread)
+            if start is not None and (best := search.best(partial(_started, build, start), model)).solution.converged:
+                return best
+        fits_badly, shares = partial(gmm.fits_badly, model), laplace_shares(model.data)
+        return best_solution(staged(search, model, bands, spread), build, model, fits_badly=fits_badly, shares=shares)
 
-def _verdict(model: Model, ranges: Array | None) -> list[str]:
+
+def _started(build: Callable[[Model], Program], start: Start, model: Model) -> Program:
+    return build(model).start_at(start.values, multipliers=start.multipliers)
+
+
+def _checked_ranges(ranges: Any) -> bool | tuple[str, ...] | None:
+    if ranges is None or (
+        isinstance(ranges, int | float | np.generic) and not isinstance(ranges, str) and ranges in (True, False)
+    ):
+        return None if ranges is None else bool(ranges)
+    names = [ranges] if isinstance(ranges, str) else ranges
+    if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"`ranges` must be True, False, None or names such as ['prices'], not {shown(ranges)}.")
+    return tuple(names)
+
+
+def _verdict(model: Model, ranges: Array | None, sought: list[str]) -> list[str]:
     """Say how much the rule decided, and how much the paper's program."""
     if ranges is None:
         return ["Other parameters usually attain the same objective, and their range was not computed."]
     names, widths = np.array(model.parameters.names), np.diff(ranges)[:, 0] / model.parameters.scale
-    undecided, failed = np.isinf(ranges).all(axis=1), np.isnan(ranges).any(axis=1)
+    left_out = ~np.isin(names, sought) & model.parameters.free
+    undecided, failed = np.isinf(ranges).all(axis=1), np.isnan(ranges).any(axis=1) & ~left_out
     notes = []
     if undecided.any():
         notes.append(f"The rule alone chose {listing(names[undecided], 12)}: every value attains the same objective.")
@@ -118,5 +164,11 @@ def _verdict(model: Model, ranges: Array | None) -> list[str]:
         notes.append(f"The rule chose {listing(names[wide], 12)} from the range shown, all of which fits as well.")
     if failed.any():
         notes.append(f"The search for an end of the range failed for {listing(names[failed], 12)}, so it is unknown.")
+    if left_out.any():
+        notes = notes or [f"Every minimiser has the same {listing(sought, 12)}, so the rule decided nothing there."]
+        notes.append(
+            f"No range was sought for {listing(names[left_out])}, since each takes two or more solves. Ask for more "
+            f"with EZMPEC(ranges={[*sought[:1], str(names[left_out][0])]!r}), or for all with ranges=True."
+        )
     notes = notes or ["The minimiser is a single point, so the rule decided nothing."]
     return [*notes, "Ranges are not confidence intervals: for those, see conf_int()."]

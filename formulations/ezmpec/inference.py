@@ -24,7 +24,8 @@ from mpecdemand.errors import InputError, SolveError, require_probability, warn
 from mpecdemand.formulations.common.bands import Bands, share_bands
 from mpecdemand.formulations.common.base import Formulation, new_search, run
 from mpecdemand.formulations.common.search import Best, Search
-from mpecdemand.formulations.ezmpec.program import declare
+from mpecdemand.formulations.ezmpec.effects import fixed_effects
+from mpecdemand.formulations.ezmpec.program import declare, has_inclusive_values
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import COEFFICIENT_LIMIT, THETA_LIMIT
@@ -123,7 +124,8 @@ class Statistic(Formulation):
 
         That is the least |w|^2 with A'w = g, so no matrix is inverted and the weight moves with the parameters.
         """
-        program = declare(model, self.bands, self.basis, name, ABOUT).describe(MEANINGS)
+        program = declare(model, self.bands, has_inclusive_values(self.first_step.solution), self.basis, name, ABOUT)
+        program.describe(MEANINGS)
         w = program.variables("w", self.units.shape[0])
         weighted = self._null_shocks(program, model) * program.times("U'", self.units.T, w)
         program.constrain("weight", program["g"] - program.times("Z'", self.basis.T, weighted), equals=0)
@@ -185,9 +187,8 @@ class Statistic(Formulation):
             delta = program.data("fitted_delta", self.first_step._delta)
         xi = delta - program.times("X", model.linear.values, program["beta"])
         if model.effects:
-            dummies = model.effects.dummies
-            xi = xi - program.times("D", dummies, program.variables("effects", model.effects.labels))
-            program.constrain("absorbed", program.times("D'", dummies.T, xi), equals=0)
+            xi = xi - fixed_effects(program, model)
+            program.constrain("absorbed", program.times("D'", model.effects.dummies.T, xi), equals=0)
         return xi
 
 

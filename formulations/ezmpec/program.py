@@ -2,9 +2,11 @@
 
 import casadi as ca
 
+from mpecdemand.algebra.solution import Solution
 from mpecdemand.formulations.common.bands import Bands
 from mpecdemand.formulations.common.base import starting_delta
 from mpecdemand.formulations.common.gmm import lifted
+from mpecdemand.formulations.common.inclusive import log_shares
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.model.model import Model
@@ -13,6 +15,8 @@ from mpecdemand.runtime.arrays import Array
 
 # The weight on the paper's objective, in units of the variance of xi, against a tie-breaker of order one.
 PRIORITY = 1e7
+# With fewer rows, a plain solve is quick however it goes.
+MANY_ROWS = 2_000
 SOURCE = "Lieber and Wiemann (2025), equation 5: GMM with each share held in a confidence band."
 MEANINGS = {
     "log_lower": "the log of the lower end of each row's band, which is minus infinity for a row with no sales",
@@ -23,7 +27,12 @@ MEANINGS = {
 
 
 def declare(
-    model: Model, bands: Bands, basis: Array | None = None, name: str = "EZ-MPEC", about: str = SOURCE
+    model: Model,
+    bands: Bands,
+    inclusive_values: bool | None,
+    basis: Array | None = None,
+    name: str = "EZ-MPEC",
+    about: str = SOURCE,
 ) -> Program:
     """Return equation 5, with the weighted instruments `basis` (by default those of 2SLS)."""
     basis = model.instrument_basis if basis is None else basis
@@ -35,12 +44,17 @@ def declare(
     beta = program.parameters("beta", model.beta, start=beta_start)
     delta = program.variables("delta", rows, start=delta_start)
 
-    log_s, _ = program.log_shares(model, theta, delta)
+    log_s, _ = log_shares(program, model, theta, delta, delta_start, inclusive_values)
     lower, upper = program.data("log_lower", bands.logs[0]), program.data("log_upper", bands.logs[1])
     program.constrain("bands", log_s, lower=lower, upper=upper, labels=rows)
     moments = program.times("Z'", basis.T, delta) - program.times("Z'X", ZX, beta)
     program.minimize(ca.sumsqr(lifted(program, moments, basis.T @ delta_start - ZX @ beta_start)))
     return program
+
+
+def has_inclusive_values(solution: Solution | None) -> bool | None:
+    """Return the form of a solved program, for those that follow it to take."""
+    return None if solution is None else "inclusive" in solution.arrays
 
 
 def among_minimisers(program: Program, spread: float) -> Program:

@@ -84,7 +84,9 @@ class Projections(Formulation):
     def _ends(self, model: Model, least: Solution, others: list[Solution], search: Search) -> Ends:
         # The search starts at the estimate, since at the statistic's minimiser the zero rows may be far off.
         centre = as_reported(model, self.statistic.first_step.solution or least).arrays
-        space, ends = ParameterSpace(model, centre["theta"]), unbounded_ends(model, self.statistic.bands)
+        space = ParameterSpace(model, centre["theta"])
+        endogenous = np.array(model.beta.names)[model.endogenous].tolist()
+        ends = unbounded_ends(model, self.statistic.bands, {*self.names, *endogenous})
         for name in np.array(model.parameters.names)[~model.parameters.free].tolist():
             value = space.bounds(name)[1]
             ends |= {(name, side): End(value, Found.AT_BOUND, value) for side in Side}

@@ -5,18 +5,25 @@ solve. So the search goes on by holding the parameter at trial values, where the
 well posed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
+from mpecdemand.errors import require_choice
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.bands import Bands
+from mpecdemand.formulations.common.inclusive import inclusive_starts
 from mpecdemand.formulations.common.projection import Region, Values, end_at, find_end
 from mpecdemand.formulations.common.search import Search
-from mpecdemand.formulations.ezmpec.program import among_minimisers, declare
+from mpecdemand.formulations.ezmpec.interior import INTERIOR, end_start
+from mpecdemand.formulations.ezmpec.newton import is_large_logit
+from mpecdemand.formulations.ezmpec.program import among_minimisers, declare, has_inclusive_values
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.formulations.ezmpec.selection import selecting
+from mpecdemand.formulations.ezmpec.stages import is_pressed, staged
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import THETA_LIMIT, ParameterSpace
@@ -28,34 +35,66 @@ DELTA_REACHES, THETA_REACH = (50, 200, 800, 3200, 12800), 1.0
 # Each trial value costs a solve, so these follow a linear coefficient only this far.
 FARTHEST_BETA = 20.0
 BISECTIONS = 10
+# By default every parameter's range is sought up to this many linear coefficients, and this many rows times those.
+FEW_COEFFICIENTS, LITTLE_WORK = 20, 25_000
 
 Key = tuple[str, Side]
 
 
-def minimisers_region(model: Model, bands: Bands, spread: float, centre: Values) -> Region:
-    """Return the minimisers near a point, with the paper's objective as a heavy penalty."""
+def sought_names(model: Model, ranges: bool | Sequence[str] | None) -> list[str]:
+    """Return the parameters whose ranges are sought, given the argument `ranges`."""
+    names, count = np.array(model.parameters.names, object), int(model.beta.free.sum())
+    if ranges is None and (count > FEW_COEFFICIENTS or count * len(model.data) > LITTLE_WORK):
+        of_beta = model.linear.using(model.data.names.price) | model.endogenous
+        return list(names[np.append(of_beta, np.ones(len(model.theta), bool))])
+    if not isinstance(ranges, Sequence):
+        return list(names) if ranges is None or ranges else []
+    for name in ranges:
+        require_choice("ranges", name, names)
+    # A loading's range depends on whether its node's sigma can be zero.
+    of_theta, wanted = names[len(model.beta) :], set(ranges)
+    sigmas = [of_theta[p] for p, column in ParameterSpace(model).loadings.items() if wanted & set(of_theta[column])]
+    return [name for name in names if name in wanted or name in sigmas]
+
+
+def minimisers_region(
+    model: Model, bands: Bands, spread: float, centre: Values, multipliers: Values | None = None
+) -> Region:
+    """Return the minimisers near a point, with the paper's objective as a heavy penalty.
+
+    The programs have the point's form of the share equations, and start from its `multipliers` if those are given.
+    """
     space = ParameterSpace(model, centre["theta"])
     theta = space.box("theta", space.positive(centre["theta"]), THETA_REACH)
     boxes = [{"delta": space.box("delta", centre["delta"], reach), "theta": theta} for reach in DELTA_REACHES]
-    return Region(space, partial(_penalised, model, bands, spread), boxes, np.sqrt(len(model.data)))
+    penalised = partial(_penalised, model, bands, spread, "inclusive" in centre, multipliers)
+    return Region(space, penalised, boxes, np.sqrt(len(model.data)))
 
 
 def as_reported(model: Model, solution: Solution) -> Solution:
     """Return a solution with its sigmas' signs as a result reports them, so that a search starts on that side."""
-    return replace(solution, arrays={**solution.arrays, "theta": ParameterSpace(model).positive(solution["theta"])})
+    changes = {"theta": ParameterSpace(model).positive(solution["theta"])}
+    if has_inclusive_values(solution) and not np.array_equal(changes["theta"], solution["theta"]):
+        changes |= inclusive_starts(model, changes["theta"], solution["delta"])
+    return replace(solution, arrays={**solution.arrays, **changes})
 
 
-def at_trial_value(model: Model, bands: Bands, spread: float, name: str, value: float) -> Program:
+def at_trial_value(
+    model: Model, bands: Bands, spread: float, inclusive_values: bool | None, name: str, value: float
+) -> Program:
     """Return the program that selects a minimiser, if there is one, among those with this value."""
-    program = selecting(model.holding({name: value}), bands, spread)
+    program = selecting(model.holding({name: value}), bands, spread, inclusive_values)
     program.name = "EZ-MPEC range, at a trial value"
     program.about = "For a far end, one parameter is held at trial values until Q can no longer reach its minimum."
     return program
 
 
-def _penalised(model: Model, bands: Bands, spread: float) -> Program:
+def _penalised(
+    model: Model, bands: Bands, spread: float, inclusive_values: bool, multipliers: Values | None
+) -> Program:
     about = "For each end of a range: the least or the greatest value of a parameter among the minimisers of Q."
-    return among_minimisers(declare(model, bands, name="EZ-MPEC range", about=about), spread)
+    program = among_minimisers(declare(model, bands, inclusive_values, name="EZ-MPEC range", about=about), spread)
+    return program.start_at({}, multipliers=multipliers)
 
 
 @dataclass(frozen=True)
@@ -67,11 +106,11 @@ class Minimisers:
     spread: float
     point: Solution
 
-    def ends(self, search: Search) -> Ends:
-        """Return the ends of beta and theta."""
-        model, ends = self.model, unbounded_ends(self.model, self.bands)
+    def ends(self, search: Search, names: Sequence[str]) -> Ends:
+        """Return the ends of beta and theta, having sought those of these parameters."""
+        model, ends = self.model, unbounded_ends(self.model, self.bands, names)
         free = np.array(model.parameters.names)[model.parameters.free].tolist()
-        wanted = [(name, side) for name in free for side in Side if (name, side) not in ends]
+        wanted = [(name, side) for name in free if name in names for side in Side if (name, side) not in ends]
         found = dict(zip(wanted, search.map(partial(self._nearby, search.single()), wanted, "Ranges"), strict=True))
         # Beta comes first. Theta is usually far from its estimate at beta's ends, and then needs no trials of its own.
         for block in model.beta.names, model.theta.names:
@@ -85,23 +124,42 @@ class Minimisers:
         ends |= {key: self._widest(key, found) for key in wanted}
         in_order: dict[Key, End] = {}
         for name, value in zip(model.parameters.names, model.parameters.start, strict=True):
-            fixed = End(value, Found.AT_BOUND, value)
-            in_order |= {(name, side): ends.get((name, side), fixed) for side in Side}
+            other = End(np.nan, Found.NOT_SOUGHT) if name in free else End(value, Found.AT_BOUND, value)
+            in_order |= {(name, side): ends.get((name, side), other) for side in Side}
         return self._mirrored(in_order)
 
     @cached_property
     def region(self) -> Region:
         """The minimisers, in boxes around the known one."""
-        region = minimisers_region(self.model, self.bands, self.spread, self.point.arrays)
+        # A positive Q leaves the shares almost no room, so every end is near the known point.
+        multipliers = self.point.multiplier_arrays if is_pressed(self.point, self.spread) else None
+        region = minimisers_region(self.model, self.bands, self.spread, self.point.arrays, multipliers)
         return replace(region, contains=self._is_minimiser)
 
     def _nearby(self, search: Search, key: Key) -> End:
         """An end that one solve does not settle is left at the limit of the search, for the trial values to go on."""
+        if search.accelerate and (end := self._accelerated(search, key)) is not None:
+            return end
         end = find_end(search, self.region, *key, self.point.arrays, far=self._last(key))
         if end.found in (Found.ATTAINED, Found.AT_BOUND):
             return end
         inside = self.point if end.found is Found.FAILED or end.solution is None else end.solution
         return self._at_limit(key, inside)
+
+    def _accelerated(self, search: Search, key: Key) -> End | None:
+        """Return an end of a large logit, if a specialised method finds it and the solver confirms it."""
+        (name, side), model = key, self.model
+        if not is_large_logit(model) or is_pressed(self.point, self.spread):
+            return None
+        costs = -side * self.region.weight * (np.array(model.beta.names) == name) / model.beta.scale
+        with accelerator(INTERIOR):
+            start = end_start(model, self.bands, self.spread, costs, self.point["delta"])
+        if start is None:
+            return None
+        centre = {block: start.values.get(block, values) for block, values in self.point.arrays.items()}
+        region = minimisers_region(model, self.bands, self.spread, centre, start.multipliers)
+        end = find_end(search, replace(region, boxes=region.boxes[:1], contains=self._is_minimiser), *key, centre)
+        return end if end.found is Found.ATTAINED else None
 
     def _by_trial_values(self, search: Search, task: tuple[Key, Solution]) -> End:
         """Double the step until a value fits worse, then bisect."""
@@ -117,7 +175,8 @@ class Minimisers:
             else:
                 trial, bisections = (fits + fails) / 2, bisections + 1
             near = self.model.starting_at_theta(space.as_searched(inside["theta"]))
-            held = search.solve(at_trial_value(near, self.bands, self.spread, name, trial))
+            program = at_trial_value(near, self.bands, self.spread, has_inclusive_values(self.point), name, trial)
+            held = staged(search, near.holding({name: trial}), self.bands, self.spread).solve(program)
             if not held.converged:
                 return End(np.nan, Found.FAILED, fits, inside)
             if self._is_minimiser(held):

@@ -7,6 +7,7 @@ from scipy.special import xlogy
 
 from mpecdemand.formulations.common.bands import Bands
 from mpecdemand.formulations.common.zeros import laplace_shares
+from mpecdemand.formulations.ezmpec.effects import fixed_effects
 from mpecdemand.formulations.ezmpec.program import among_minimisers, declare
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -26,9 +27,10 @@ MEANINGS = {
 }
 
 
-def selecting(model: Model, bands: Bands, spread: float) -> Program:
+def selecting(model: Model, bands: Bands, spread: float, inclusive_values: bool | None) -> Program:
     """Return the program that picks a minimiser. `spread` is the standard deviation of xi."""
-    program, data = among_minimisers(declare(model, bands, about=ABOUT), spread).describe(MEANINGS), model.data
+    program = among_minimisers(declare(model, bands, inclusive_values, about=ABOUT), spread).describe(MEANINGS)
+    data = model.data
     shares, sizes = data.shares("EZMPEC"), data.sizes("EZMPEC")
     sales, no_purchases = data.sales.amounts, shares.outside * sizes
     log_L = program.define(
@@ -64,4 +66,4 @@ def _shocks(program: Program, model: Model) -> ca.MX:
         return xi
     starts, dummies = {name: block.start for name, block in program.variable_blocks.items()}, model.effects.dummies
     start = lsqr(dummies, starts["delta"] - model.linear.values @ starts["beta"])[0]
-    return xi - program.times("D", dummies, program.variables("effects", model.effects.labels, start=start))
+    return xi - fixed_effects(program, model, start)

@@ -22,6 +22,7 @@ class Found(StrEnum):
     SEARCH_LIMIT = "search limit"
     FAILED = "failed"
     EMPTY = "empty set"
+    NOT_SOUGHT = "not sought"
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def describe_ends(table: pd.DataFrame) -> str:
     parts = []
     for found in Found:
         if labels := [f"{name} {end.replace('_', ' ')}" for name, end in table.index[table.found == found]]:
-            is_named = found not in (Found.ATTAINED, Found.EMPTY)
+            is_named = found not in (Found.ATTAINED, Found.EMPTY, Found.NOT_SOUGHT)
             parts.append(f"{found}: {listing(labels, 6) if is_named else len(labels)}")
     return "; ".join(parts)
 
