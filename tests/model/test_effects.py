@@ -5,6 +5,7 @@ from pathlib import Path
 
 import consumers
 import markets
+import micro_markets
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,6 +195,11 @@ def test_every_likelihood_adds_up(formulation):
     products, *people = consumers.simulate(markets=8)
     products["half"] = products.market_ids % 2
     assert_adds_up(md.fit(consumers.model(products, *people, absorb="product_ids + half"), formulation), products)
+
+
+def test_micro_moments_add_up():
+    products, *people = micro_markets.tables()
+    assert_adds_up(md.fit(micro_markets.model(products, *people, absorb="product_ids"), md.MicroGMM()), products)
 
 
 def test_a_probit_adds_up():
