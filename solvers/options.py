@@ -86,14 +86,8 @@ class IpoptBase(Solver):
         approximation = QUASI_NEWTON if self.hessian == "quasi-newton" else {}
         limit = {} if program is None or program.most_violation is None else {"theta_max_fact": program.most_violation}
         is_noisy = program is not None and any(call.atom.is_implicit for call in program.calls) and self.uses_hessian
-        return {
-            **DEFAULTS,
-            **limit,
-            **(NOISY if is_noisy else {}),
-            **approximation,
-            **(WARM if warm else {}),
-            **self.options,
-        }
+        defaults = {**DEFAULTS, **limit, **(NOISY if is_noisy else {}), **approximation, **(WARM if warm else {})}
+        return {**defaults, **self.options}
 
 
 def checked(options: Any) -> dict[str, Any]:

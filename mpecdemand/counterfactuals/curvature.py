@@ -39,10 +39,14 @@ def fails_second_order(demand: FittedDemand, ownership: Ownership, costs: Array)
 
 
 def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) -> Callable[[Logit], Iterator[Blocks]]:
-    """Return the function that gives (d2 profit / dp_j dp_l) / s_j for each firm in each market."""
+    """Return the function that gives (d2 profit / dp_j dp_l) / s_j for each firm in each market.
+
+    Among many products, it leaves out the firms whose Hessians a bound shows to be negative definite.
+    """
     prices, marginal_utility = demand.column(demand.price), demand.marginal_utility(demand.price)
     step = STEP * np.where(prices == 0, demand.typical_price, np.abs(prices))
     above = below = marginal_utility
+    firms = Ownership(ownership.firm_of) if ownership.rivals or ownership.extra is not None else ownership
     # The difference of two equal slopes is rounding error, which a price near zero would magnify.
     if not demand.is_linear_in_price():
         above, below = (demand.at_prices(prices + sign * step).marginal_utility(demand.price) for sign in (1, -1))
@@ -50,21 +54,40 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
     def evaluate(point: Logit) -> Iterator[Blocks]:
         rows, nests, shape = point.chunk.rows, point.chunk.nests, point.P[:, :-1].shape
         margins, weights = (prices - costs)[rows], ownership.own_weights(rows)[..., None]
-        alpha = np.broadcast_to(marginal_utility(point), shape)
+        alpha = marginal_utility(point)
         alpha_slope = (
             np.zeros((*rows.shape, 1)) if above is below else (above(point) - below(point)) / (2 * step[rows, None])
         )
         in_all = in_nest = ownership.totals(rows)(margins, point.P[:, :-1])
         if nests is not None and isinstance(point, NestedLogit):
             in_nest = ownership.totals(rows, nests[:, :-1])(margins, point.p[:, :-1])
-        own = weights * margins[..., None]
-        for at in ownership.portfolios(rows):
+        own, doubtful = weights * margins[..., None], np.ones(rows.shape, bool)
+        if point.chunk.has_many_products and nests is None and not isinstance(point, Probit):
+            doubtful = ~(_upper_bounds(point, firms.totals(rows), weights, own - in_all, alpha, alpha_slope) < 0)
+        if not doubtful.any():
+            return
+        alpha = np.broadcast_to(alpha, shape)
+        for at in ownership.portfolios(rows, doubtful):
             firm = point if isinstance(point, Probit) else point.among(*at)
             first = weights[at] * (flows(firm, alpha[at]) + firm.responses(alpha[at])[:, :-1])
             second = _margins_times_curvature(firm, own[at], in_nest[at], in_all[at], alpha[at], alpha_slope[at])
             yield *at, first + second
 
     return evaluate
+
+
+def _upper_bounds(
+    point: Logit, by_firm: Callable[[Array, Array], Array], weights: Array, gains: Array, alpha: Array, slope: Array
+) -> Array:
+    """Bound the sum of each row's diagonal entry and the sizes of its others, in time that is linear in the products.
+
+    No eigenvalue exceeds the largest such sum (Gershgorin). `gains` is what each draw's buying j adds to profit, and
+    with g = weights + alpha gains the matrix is a diagonal less the sum over draws of V_j P_l (g_j a_l + a_j g_l).
+    """
+    V, P, ones = point.V[:, :-1], point.P[:, :-1], np.ones(point.delta.shape)
+    own = 2 * weights[..., 0] * np.vecdot(V, alpha) + np.vecdot(V * gains, alpha**2 + (slope if slope.any() else 0))
+    a, g = np.abs(alpha), np.abs(weights + alpha * gains)
+    return own + np.vecdot(np.abs(V), g * by_firm(ones, P * a) + a * by_firm(ones, P * g))
 
 
 def _margins_times_curvature(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,12 @@ from mpecdemand.data.columns import numbers
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import choices
+from mpecdemand.demand.shifted import near
 from mpecdemand.errors import InputError, SolveError, listing, require_type, suggestion
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
+
+T = TypeVar("T")
 
 LINKS: dict[str, Callable[[Chunk, Array, Array], Logit]] = {"logit": choices, "probit": Probit}
 
@@ -35,6 +38,15 @@ class FittedDemand:
     link: str = "logit"
     changes: Mapping[str, Array] = field(default_factory=dict)
     _dependents: dict[frozenset[str], tuple[DependentTerms, DependentTerms]] = field(default_factory=dict)
+    _kept: dict[int, Logit] | None = None
+
+    def keeping_choices(self) -> "FittedDemand":
+        """Return a copy that keeps its choices in memory if they fit, and works out those at other prices from them."""
+        system = self.model.demand
+        if self._kept is not None or self.link != "logit" or not system.fits_in_cache:
+            return self
+        points = self.map(lambda point: point)
+        return replace(self, _kept={id(chunk): point for chunk, point in zip(system.chunks, points, strict=True)})
 
     def changed(self, changes: Mapping[str, Array]) -> "FittedDemand":
         """Return the demand once these columns of the products are replaced."""
@@ -51,7 +63,7 @@ class FittedDemand:
             delta = system.invert(theta, system.shares(self.theta, delta), start=delta)[0]
             if not np.isfinite(delta).all():
                 raise SolveError("The shares cannot be inverted at the drawn parameters.")
-        return replace(self, beta=beta, theta=theta, delta=delta)
+        return replace(self, beta=beta, theta=theta, delta=delta, _kept=None)
 
     @property
     def price(self) -> str:
@@ -70,12 +82,17 @@ class FittedDemand:
     def point(self, chunk: Chunk) -> Logit:
         """Return the choices in a chunk of markets."""
         delta, characteristics = self._utilities
+        kept = None if self._kept is None else self._kept.get(id(chunk))
         if characteristics is not None:
-            chunk = replace(chunk, x=np.concatenate([characteristics[chunk.rows], chunk.x[:, -1:]], axis=1))
+            chunk = chunk.with_characteristics(characteristics[chunk.rows])
+        if kept is not None and np.array_equal(kept.delta, delta[chunk.rows]) and np.array_equal(kept.chunk.x, chunk.x):
+            return kept
         with np.errstate(all="ignore"):
+            if kept is not None and chunk.has_many_products:
+                return near(kept, chunk, delta[chunk.rows])
             return LINKS[self.link](chunk, self.theta, delta[chunk.rows])
 
-    def map(self, function: Callable[[Logit], Array]) -> list[Array]:
+    def map(self, function: Callable[[Logit], T]) -> list[T]:
         """Call a function on the choices in every chunk."""
         _ = self._utilities  # Fill the cache once, before the threads start.
         return self.model.demand.map(lambda chunk: function(self.point(chunk)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -42,18 +43,29 @@ class Ownership:
 
         With the products' `nests`, only those of one nest count for one another.
         """
+        if (key := (rows.tobytes(), rows.shape, nests is None)) not in self._totals:
+            self._totals[key] = self._totals_of(rows, nests)
+        return self._totals[key]
+
+    @cached_property
+    def _totals(self) -> dict[Any, Callable[[Array, Array], Array]]:
+        return {}
+
+    def _totals_of(self, rows: Array, nests: Array | None) -> Callable[[Array, Array], Array]:
         group, firms = np.indices(rows.shape)[0], self.firm_of.max() + 1
         if nests is not None:
             group = group * (nests.max() + 1) + nests
         groups, group_of = np.unique(group.ravel(), return_inverse=True)
         cells, cell_of = np.unique(group_of * firms + self.firm_of[rows].ravel(), return_inverse=True)
         members, edges = np.argsort(cell_of, kind="stable"), np.append(0, np.cumsum(np.bincount(cell_of)))
+        adding = sparse.csr_array((np.ones(rows.size), members, edges))
         extra = None
         if self.extra is not None:
             extra = sparse.kron(sparse.eye_array(len(groups)), self.extra, format="csr")[cells][:, cells]
 
         def apply(margins: Array, values: Array) -> Array:
-            by_firm = sparse.csr_array((margins.ravel()[members], members, edges)) @ values.reshape(rows.size, -1)
+            adding.data = margins.ravel()[members]
+            by_firm = adding @ values.reshape(rows.size, -1)
             weighted = by_firm if extra is None else by_firm + extra @ by_firm
             if self.rivals:
                 in_group = np.add.reduceat(by_firm, np.searchsorted(cells // firms, np.arange(len(groups))))
@@ -62,11 +74,13 @@ class Ownership:
 
         return apply
 
-    def portfolios(self, rows: Array) -> list[tuple[Array, Array]]:
-        """Return each firm's products in each market, as (B, 1) and (B, n) positions for every size n that occurs."""
+    def portfolios(self, rows: Array, marked: Array) -> list[tuple[Array, Array]]:
+        """Return the products in a market of each firm with a marked one, as (B, 1) and (B, n) positions for each n."""
         cell = (np.indices(rows.shape)[0] * (self.firm_of.max() + 1) + self.firm_of[rows]).ravel()
         members, sizes = np.argsort(cell, kind="stable"), np.unique(cell, return_counts=True)[1]
         firsts = np.cumsum(sizes) - sizes
+        wanted = np.logical_or.reduceat(marked.ravel()[members], firsts)
+        firsts, sizes = firsts[wanted], sizes[wanted]
         places = (np.divmod(members[firsts[sizes == n, None] + np.arange(n)], rows.shape[1]) for n in np.unique(sizes))
         return [(markets[:, :1], products) for markets, products in places]
 

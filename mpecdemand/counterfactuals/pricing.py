@@ -25,6 +25,7 @@ from mpecdemand.runtime.arrays import Array
 TOLERANCE = 1e-11
 ACCELERATED_STEPS = 1_000
 MOST_STEPS = 3_000
+MOST_FLATTENING = 0.5
 # The iteration has diverged when a price is this many times the market's highest observed price or cost.
 DIVERGENCE_RATIO = 1e6
 # In units of utility. A larger margin rests on a diversion to rivals so small that it is mostly rounding error.
@@ -35,12 +36,13 @@ UNBOUNDED_PROFIT = "They make profits unbounded, so the first-order conditions g
 def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
     """Return the costs at which the observed prices satisfy every firm's first-order conditions."""
     data, marginal_utility = demand.model.data, demand.marginal_utility(demand.price)
+    demand = demand.keeping_choices()
     warn_of_upward_demand(demand, UNBOUNDED_PROFIT)
 
     def margins(point: Logit) -> Array:
         alpha = marginal_utility(point)
         solved = _margins(point, alpha, ownership)
-        in_utility = np.abs(solved) * np.abs(point.V[:, :-1] * alpha).sum(axis=2)
+        in_utility = np.abs(solved) * np.vecdot(np.abs(point.V[:, :-1]), np.abs(alpha))
         return np.where(in_utility < LARGEST_MARGIN, solved, np.nan)
 
     costs = demand.column(demand.price) - demand.by_row(margins)
@@ -72,6 +74,7 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
         raise InputError(
             f"`cost_changes` is below -1 in {rows(data.products, impossible)}. It is a proportion: -0.05 saves 5%."
         )
+    demand = demand.keeping_choices()
     if costs is None:
         costs = marginal_costs(demand, read_ownership(model, None, None, "A merger without `costs`"))
     else:
@@ -113,14 +116,16 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
     prices, moved, previous = observed, np.zeros(len(costs)), np.zeros(len(costs))
     active, solved = np.ones(len(data.markets), bool), np.zeros(len(data.markets), bool)
     for iteration in range(MOST_STEPS):
-        residual, slope = _conditions(demand.at_prices(prices), ownership, costs, active)
+        residual, slope, spread = _conditions(demand.at_prices(prices), ownership, costs, active)
         with np.errstate(all="ignore"):
             error = _largest(np.where(slope < 0, np.abs(residual), np.inf), market_of)
             solved |= active & (error <= TOLERANCE)
             active &= (error > TOLERANCE) & np.isfinite(error) & (_largest(np.abs(prices), market_of) < ceiling)
             if not active.any():
                 break
-            step = np.where(active[market_of], -residual / slope, 0)
+            # As a price rises, its most sensitive buyers leave first, which flattens its first-order condition.
+            flattening = np.clip(spread / slope**2, 0, MOST_FLATTENING) if iteration < ACCELERATED_STEPS else 0
+            step = np.where(active[market_of], -residual / slope / (1 - flattening), 0)
             length = totals(moved * (previous - step)) / totals((previous - step) ** 2)
             # Extrapolation may move utility by one at most, so that it does not jump to another equilibrium.
             length = np.clip(length, 0.1, np.maximum(1, 1 / error))
@@ -148,21 +153,24 @@ def _margins(point: Logit, alpha: Array, ownership: Ownership) -> Array:
     return scaled[:, 0] / slope
 
 
-def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array) -> tuple[Array, Array]:
-    """Return each row's first-order condition, and its buyers' mean marginal utility of price, in active markets."""
+def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array) -> Array:
+    """Return each row's first-order condition, and the mean and the variance of its buyers' marginal utility of price.
+
+    They are NaN in a chunk with no active market.
+    """
     margins, marginal_utility = demand.column(demand.price) - costs, demand.marginal_utility(demand.price)
 
     def evaluate(chunk: Chunk) -> Array:
         if not active[chunk.markets].any():
-            return np.full((*chunk.rows.shape, 2), np.nan)
+            return np.full((*chunk.rows.shape, 3), np.nan)
         point = demand.point(chunk)
         alpha = marginal_utility(point)
         residual = 1 + weighted_flows(point, alpha, ownership)(margins[chunk.rows])
-        return np.stack([residual, np.vecdot(point.V[:, :-1], alpha / point.tau)], axis=2)
+        slope, square = (np.vecdot(point.V[:, :-1], (alpha / point.tau) ** power) for power in (1, 2))
+        return np.stack([residual, slope, square - slope**2], axis=2)
 
     system = demand.model.demand
-    residual, slope = system.by_row(system.map(evaluate)).T
-    return residual, slope
+    return system.by_row(system.map(evaluate)).T
 
 
 def _markets(demand: FittedDemand, marked: Array) -> str:

@@ -34,7 +34,7 @@ def weighted_flows(point: Logit, marginal_utility: Array, ownership: Ownership) 
         matrices = ownership.matrix(chunk.rows) * flows(point, marginal_utility)
         return lambda margins: (matrices @ margins[..., None])[..., 0]
     buyers, in_market = point.V[:, :-1] * marginal_utility, ownership.totals(chunk.rows)
-    own = ownership.own_weights(chunk.rows) * buyers.sum(axis=2) / point.tau
+    own = ownership.own_weights(chunk.rows) * np.vecdot(point.V[:, :-1], marginal_utility) / point.tau
     in_nest = None if chunk.nests is None else ownership.totals(chunk.rows, chunk.nests[:, :-1])
 
     def apply(margins: Array) -> Array:

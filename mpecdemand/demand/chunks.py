@@ -1,6 +1,6 @@
 """Markets with equally many products, stacked so that one array operation serves them all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,6 +33,13 @@ class Chunk:
     def has_many_products(self) -> bool:
         """Whether J x J matrices are best avoided."""
         return self.rows.shape[1] > MANY_PRODUCTS
+
+    def with_characteristics(self, x: Array) -> "Chunk":
+        """Return the same markets and draws, with other (M, J, K) characteristics."""
+        changed = replace(self, x=np.concatenate([x, self.x[:, -1:]], axis=1))
+        # No cached property depends on them.
+        vars(changed).update(vars(self) | vars(changed))
+        return changed
 
     def over_nest(self, operation: np.ufunc, values: Array) -> Array:
         """Reduce (M, J + 1, R) values over each nest, and give each good its nest's result."""

@@ -38,10 +38,10 @@ class Logit:
 
     rho: float = 0.0
 
-    def __init__(self, chunk: Chunk, theta: Array, delta: Array) -> None:
+    def __init__(self, chunk: Chunk, theta: Array, delta: Array, P: Array | None = None) -> None:
         self.chunk, self.theta, self.delta = chunk, theta, delta
         self.coefficients, self.slopes = chunk.tastes.coefficients(theta, chunk.variables)
-        self.P = self._probabilities()
+        self.P = self._probabilities() if P is None else P
         shares = (self.P @ chunk.weights.mT)[..., 0]
         shares[:, -1] += chunk.missing_weight
         if shares.min() > TINY_SHARE:

@@ -1,17 +1,22 @@
-"""The logit's shares at another delta and the same theta, from the probabilities that are already computed.
+"""The logit's shares at another delta or price, and the same theta, from the probabilities that are already computed.
 
 With a = exp(change in delta), a draw's new probabilities are a P / (a'P). So the shares and their derivative in delta
 are products of P with vectors, and an inversion takes the exponential of each utility once rather than at every step.
 """
 
+from math import factorial
+
 import numpy as np
 
+from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import TINY_SHARE, Logit, diagonal
 from mpecdemand.demand.nested import choices
 from mpecdemand.runtime.arrays import Array
 
 # After a longer move, a probability that had underflowed could matter.
 LONGEST_SHIFT = 50.0
+# The largest x for which 1, 2, ... terms of the series of exp(x) are exact to rounding. The last is about two.
+SERIES_REACH = np.array([(1e-17 * factorial(n)) ** (1 / n) for n in range(1, 25)])
 
 
 class Shifted:
@@ -42,6 +47,33 @@ class Shifted:
         changes = -self._of_goods * ((((moves * self._a[..., :-1]) @ P[:, :-1]) * self._of_draws) @ P.mT)
         changes[..., :-1] += moves
         return changes
+
+
+def near(base: Logit, chunk: Chunk, delta: Array) -> Logit:
+    """Return the choices at another delta, in a chunk that differs from the base's in its characteristics alone.
+
+    Where one characteristic has changed, as a price does, each utility changes by some a_j + b_j c_r. The series of
+    exp(b c) is then a product of two thin matrices.
+    """
+    moves = chunk.x - base.chunk.x
+    moved = np.flatnonzero(moves.any(axis=(0, 1)))
+    if chunk.nests is not None or len(moved) != 1:
+        return choices(chunk, base.theta, delta)
+    x, coefficients = moves[..., moved[0]], base.coefficients[:, moved[0]]
+    middle, reach = (coefficients.max() + coefficients.min()) / 2, np.ptp(coefficients) / 2 or 1.0
+    a, b, c = x * middle, x * reach, (coefficients - middle) / reach
+    a[:, :-1] += delta - base.delta
+    terms = 1 + np.searchsorted(SERIES_REACH, np.abs(b).max())
+    if not (np.abs(a).max() < LONGEST_SHIFT and terms <= len(SERIES_REACH)):
+        return choices(chunk, base.theta, delta)
+    left, right = np.empty((terms, *a.shape)), np.ones((terms, *c.shape))
+    left[0] = np.exp(a)
+    for n in range(1, terms):
+        left[n], right[n] = left[n - 1] * b, right[n - 1] * c / n
+    P = left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
+    P *= base.P
+    P *= 1 / (np.ones((1, P.shape[1])) @ P)
+    return Logit(chunk, base.theta, delta, P)
 
 
 def at_delta(point: Logit | Shifted, delta: Array) -> Logit | Shifted:

@@ -23,8 +23,15 @@ def thread_count() -> int:
     return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large block. glibc then reuses smaller ones, and does not fetch fresh pages for every task's arrays."""
+    np.empty(2_000_000)
+
+
 def map_threads(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], parallel: bool = True) -> list[T]:
     """Return `function(*task)` for each task, in order. Overflow gives NaN, and no warning."""
+    _keep_freed_memory()
     results: list[Any] = [None] * len(tasks)
     queue = iter(list(enumerate(tasks)))
 

@@ -11,7 +11,10 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import mpecdemand as md
 from mpecdemand.algebra import krylov
-from mpecdemand.demand import chunks
+from mpecdemand.counterfactuals.curvature import fails_second_order, profit_hessians
+from mpecdemand.counterfactuals.ownership import read_ownership
+from mpecdemand.demand import chunks, system
+from mpecdemand.formulations.common import starts
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*implied marginal costs are negative")
 
@@ -49,6 +52,39 @@ def test_costs_and_mergers_match_the_dense_ones(arguments, weights, monkeypatch)
     assert_series_equal(found[0], costs, rtol=1e-9)
     assert_frame_equal(found[1], merger, rtol=1e-8)
     assert_series_equal(found[2], elasticities, rtol=1e-10)
+
+
+@pytest.mark.parametrize("size", [0, 1e-9, 0.1, 1.5, 5, 300])
+@pytest.mark.parametrize("unit", [1, 1e6])
+def test_choices_at_other_prices_follow_from_those_that_are_kept(size, unit, monkeypatch):
+    table = markets.products(markets=4)
+    held = {name: value / unit if "prices" in name else value for name, value in HELD.items()}
+    table["prices"] *= unit
+    demand = md.fit(markets.model(table, **RANDOM, fixed=held), md.MPEC(steps=1))._fitted
+    prices = demand.column("prices") + size * unit * np.random.default_rng(0).uniform(-1, 1, len(table))
+    expected = demand.at_prices(prices).shares()
+    iterate_always(monkeypatch)
+    np.testing.assert_allclose(demand.keeping_choices().at_prices(prices).shares(), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize(("price", "least_cost"), [("prices", 0.2), ("log(prices)", 0.5)])
+@pytest.mark.parametrize("weights", [None, 0.5])
+def test_the_bound_on_curvature_passes_no_firm_that_fails(price, least_cost, weights, monkeypatch):
+    table = markets.products(markets=150)
+    terms = {"linear": f"1 + x + {price}", "random": f"0 + {price}", "integration": md.Quadrature(5)}
+    result = md.fit(markets.model(table, **terms, fixed={price: -4.0, f"sigma[{price}]": 1.3}), md.MPEC(steps=1))
+    demand, ownership = result._fitted, read_ownership(result.model, None, weights, "")
+    costs = demand.column("prices") * np.random.default_rng(0).uniform(least_cost, 0.95, len(table))
+
+    def firms_examined():
+        hessians = profit_hessians(demand, ownership, costs)
+        return sum(demand.map(lambda point: sum(len(blocks) for *_, blocks in hessians(point))))
+
+    expected, firms = fails_second_order(demand, ownership, costs), firms_examined()
+    assert 0.1 < expected.mean() < 0.9
+    iterate_always(monkeypatch)
+    assert fails_second_order(demand, ownership, costs).tolist() == expected.tolist()
+    assert firms_examined() < 0.8 * firms
 
 
 @pytest.mark.parametrize("more", [{}, {"nests": "nest"}], ids=["plain", "nested"])
@@ -91,3 +127,29 @@ def test_a_fit_and_a_merger_take_less_memory_than_one_square_matrix(more):
     assert result.converged
     assert np.isfinite(merger.to_numpy()).all()
     assert peak < 8 * products**2 / 2
+
+
+def test_the_default_is_the_faster_form_and_mpec_says_when_it_is_not(monkeypatch):
+    model = markets.model(markets.products(sigma=1), random="0 + x")
+    small = md.fit(model)
+    assert small.method.startswith("MPEC(")
+    assert not any("NestedFixedPoint" in note for note in small.notes)
+    monkeypatch.setattr(system, "WORK_PER_ENTRY", 0)
+    monkeypatch.setattr(system, "LEAST_WORK", 1)
+    default, explicit = md.fit(model), md.fit(model, md.MPEC())
+    assert default.method.startswith("NestedFixedPoint(")
+    assert explicit.solves[0].constraints > len(model.data)
+    assert any("NestedFixedPoint() gives the same estimates much faster" in note for note in explicit.notes)
+    assert_series_equal(default.params, small.params, rtol=1e-6)
+    assert md.fit(markets.model(markets.products())).method.startswith("MPEC(")
+
+
+@pytest.mark.parametrize("formulation", [md.MPEC(steps=1), md.NestedFixedPoint(steps=1)], ids=repr)
+def test_a_large_problem_starts_near_its_optimum_unless_told_not_to(formulation, monkeypatch):
+    model = markets.model(markets.products(markets=60, sigma=2), random="0 + x")
+    monkeypatch.setattr(starts, "MANY_PROBABILITIES", 0)
+    plain, started = (md.fit(model, formulation, accelerate=choice) for choice in (False, True))
+    assert [solve.is_accelerator for solve in plain.solves] == [False]
+    assert [solve.is_accelerator for solve in started.solves] == [False, True]
+    assert started.solves[0].iterations <= 3 < plain.solves[0].iterations
+    assert_series_equal(started.params, plain.params, rtol=1e-6)

@@ -17,6 +17,7 @@ CHOICES = {
     "concentrate": [True, False],
 }
 EVERY = [dict(zip(CHOICES, values, strict=True)) for values in itertools.product(*CHOICES.values())]
+INCLUSIVE = [{"inclusive_values": True} | more for more in ({}, {"shares": "levels"}, {"variable": "xi"})]
 SINGLE = [{name: values[1]} for name, values in CHOICES.items()]
 RANDOM = {"random": "0 + x", "integration": md.Quadrature(7)}
 MODELS = {
@@ -59,7 +60,7 @@ def test_quasi_newton_agrees(model, expected, formulation):
 def test_variations_agree_on_other_models(arguments):
     model = markets.model(markets.products(sigma=1), **arguments)
     expected = md.fit(model, md.NestedFixedPoint())
-    for variation in [{}, *SINGLE]:
+    for variation in [{}, *SINGLE, *INCLUSIVE]:
         assert_same(md.fit(model, md.MPEC(**variation)), expected)
 
 
@@ -98,6 +99,7 @@ def test_each_argument_changes_the_program(model):
     assert "exp(log_s(theta, delta)) / S = 1" in str(levels)
     assert list(xi.variable_blocks) == ["theta", "beta", "xi", "g"]
     assert list(with_beta.variable_blocks) == ["theta", "delta", "beta", "g"]
+    assert list(md.MPEC(inclusive_values=True).build(model).variable_blocks) == ["theta", "delta", "inclusive", "g"]
     assert inline.sizes()["hessian_nonzeros"] == (rows + 1) * (rows + 2) // 2 > 10 * default.sizes()["hessian_nonzeros"]
 
 

@@ -68,7 +68,8 @@ SAVED = {
         "interact projections"
     ),
     "mpecdemand.formulations.market_size.estimator.UnknownMarketSize": (
-        "outside radius benchmark level critical bootstrap tolerance parameters pairs cubes r_max resolution effects products"
+        "outside radius benchmark level critical bootstrap tolerance parameters pairs cubes r_max resolution "
+        "effects products"
     ),
     "mpecdemand.formulations.likelihood.cleer.CLEER": (
         "steps zeros integration check_integration sampling optimal_instruments cheap"
