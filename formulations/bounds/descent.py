@@ -22,6 +22,8 @@ MOST_STEPS = 100
 FIRST_RADIUS, LARGEST_RADIUS, SMALLEST_RADIUS = 0.5, 2.0, 1e-7
 # Dense algebra is the faster up to this many unknowns, or this many entries.
 DENSE_UNKNOWNS, DENSE_ENTRIES = 12, 50_000
+# The nested form's Newton steps are dense in the fixed effects.
+MOST_NESTED_EFFECTS = 1500
 
 
 def descend(moments: Moments, start: Point) -> tuple[Point, bool]:

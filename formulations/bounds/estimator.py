@@ -9,7 +9,7 @@ import numpy as np
 from mpecdemand.errors import InputError, require_choice, require_count
 from mpecdemand.formulations.bounds import checks
 from mpecdemand.formulations.bounds.bootstrap import replicate, sampling_units
-from mpecdemand.formulations.bounds.descent import descend
+from mpecdemand.formulations.bounds.descent import MOST_NESTED_EFFECTS, descend
 from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import FORMS, point_of
 from mpecdemand.formulations.bounds.ranges import Minimisers, is_flat
@@ -28,9 +28,6 @@ from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.ends import Ends, Side, intervals_of, solves_of, table_of
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.wrapping import printable
-
-# The nested form's Newton steps are dense in the fixed effects.
-MOST_NESTED_EFFECTS = 1500
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -132,6 +129,7 @@ class Bounds(Formulation):
         point = point_of(best.solution)
         point = replace(point, theta=ParameterSpace(model).positive(point.theta))
         notes = [*checks.start_notes(best, moments.scale), *checks.assumption_notes(moments, self.iota_upper)]
+        notes += moments.cubes.notes
         details = [
             ("Instruments", moments.cubes.description),
             ("Bounds", f"{self.link}, on sales + {self.iota_lower:.3g} and sales + {self.iota_upper:.3g}"),

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from scipy.special import ndtri
 
+from mpecdemand.algebra.regression import least_squares
 from mpecdemand.demand.share_atoms import InverseShares
 from mpecdemand.formulations.common.shifts import DeltaBounds
 from mpecdemand.instruments.cubes import Cubes
@@ -192,15 +192,3 @@ class Moments:
 def _scaled(factors: Array, values: Any) -> Any:
     """Multiply each row by a factor."""
     return sparse.diags_array(factors) @ values if sparse.issparse(values) else (values.T * factors).T
-
-
-def least_squares(design: Any, target: Array) -> Array:
-    """Regress a vector or a matrix on sparse columns, which may be collinear or empty."""
-    if not design.shape[1]:
-        return np.zeros((0, *target.shape[1:]))
-    gram = design.T @ design
-    ridge = np.where(gram.diagonal() > 0, 1e-11 * gram.diagonal(), 1)
-    factor = splu(sparse.csc_array(gram + sparse.diags_array(ridge)), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    coefficients = factor.solve(design.T @ target)
-    # A second pass removes the bias of the ridge penalty.
-    return np.asarray(coefficients + factor.solve(design.T @ (target - design @ coefficients)))

@@ -13,12 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.linear import solve_linear
-from mpecdemand.formulations.bounds.moments import Moments, Point, least_squares
+from mpecdemand.algebra.regression import least_squares
+from mpecdemand.formulations.bounds.descent import MOST_NESTED_EFFECTS
+from mpecdemand.formulations.bounds.moments import Moments, Point
 from mpecdemand.formulations.bounds.program import MEANINGS, mean_shocks
 from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.projection import Region, end_at, find_end, project
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.common.symbols import new_program
+from mpecdemand.inference.newton import FEW_UNKNOWNS, Gram, solve_definite
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import Box, ParameterSpace
 from mpecdemand.results.ends import End, Ends, Found, Side, intervals_of
@@ -153,8 +156,10 @@ class Minimisers:
         violated = np.abs(moments.violations(self._shocks)) * moments.root_weights > VIOLATED
         weights = sparse.diags_array(moments.root_weights[violated])
         columns, effects = weights @ by_parameters[violated], weights @ self._slopes[1][violated]
-        lengths = np.linalg.norm(columns, axis=0)
-        columns = (columns - effects @ least_squares(effects, columns)) / np.maximum(lengths, 1e-6)
+        columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-6)
+        if _clearly_independent(columns, effects):
+            return loose
+        columns = columns - effects @ least_squares(effects, columns)
         strengths, directions = np.linalg.eigh(columns.T @ columns)
         loose[free] = np.abs(directions[:, strengths < 1e-12]).max(axis=1, initial=0) > 1e-6
         return loose
@@ -185,6 +190,19 @@ class Minimisers:
                 vertex = Point(beta, theta, self.point.gamma + answer.x[len(names) :])
             vertices[names[k], side] = end, vertex
         return vertices
+
+
+def _clearly_independent(columns: Array, effects: sparse.csr_array) -> bool:
+    """Whether no combination of unit columns is near the span of the effects, by a test that is quick but coarse."""
+    if not FEW_UNKNOWNS < effects.shape[1] <= MOST_NESTED_EFFECTS:
+        return False
+    gram, across = Gram(effects.T)(np.ones(len(columns))), effects.T @ columns
+    ridge = np.where(gram.diagonal() > 0, 1e-13 * gram.diagonal(), 1)
+    if (fitted := solve_definite(gram + np.diag(ridge), across)) is None:
+        return False
+    # The ridge and rounding both grow with the coefficients, and this is a hundred times what they can add.
+    margin = 1e-11 * (1 + np.sum(gram.diagonal() @ fitted**2))
+    return bool(np.linalg.eigvalsh(columns.T @ columns - across.T @ fitted).min(initial=np.inf) > margin)
 
 
 def is_wide(ends: Array, scale: Array) -> Array:

@@ -9,11 +9,15 @@ import numpy as np
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.profiled.criterion import Criteria
+from mpecdemand.formulations.profiled.linearised import Linearised
 from mpecdemand.formulations.profiled.statistic import Point, Profile
+from mpecdemand.inference.hinge import Region
 from mpecdemand.inference.intervals import Interval, invert_test
+from mpecdemand.inference.newton import Gram
 from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.ends import End, Found, Side
 from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.progress import Progress
 
 # The paper's eta*, relative to the criterion's sampling noise.
 INFINITESIMAL = 1e-6
@@ -32,7 +36,8 @@ NEWTON = "Newton steps for the tests and their resamples"
 class Test:
     """The statistic's minimiser, the critical value, and each resample's best known move from that minimiser.
 
-    Where the value is clearly rejected, `critical` is only an upper bound.
+    Where the value is clearly rejected, `critical` is only an upper bound. Where it is clearly accepted, it may be
+    only a lower one.
     """
 
     point: Point
@@ -40,12 +45,36 @@ class Test:
     moves: Array
 
 
+class Paths:
+    """Each resample's moves at the values where it was minimised. They are nearly linear in the value."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, dict[float, Array]] = {}
+
+    def add(self, resample: int, value: float, move: Array) -> None:
+        """Record a move."""
+        self._known.setdefault(resample, {})[value] = move.copy()
+
+    def predict(self, value: float, moves: Array) -> Array:
+        """Return these moves, with those of the resamples that have two others taken from the line through them."""
+        moves = moves.copy()
+        for resample, known in self._known.items():
+            near = min(known, key=lambda done: abs(done - value))
+            # Two values that are close together would magnify the errors of their moves.
+            apart = [done for done in known if abs(done - near) > abs(value - near) / 4]
+            far = min(apart or [max(known, key=lambda done: abs(done - near))], key=lambda done: abs(done - value))
+            share = (value - near) / (far - near) if far != near else 0.0
+            moves[resample] = known[near] + share * (known[far] - known[near])
+        return moves
+
+
 class Inversion:
     """Tests of one quantity's values, each started from the nearest that was done."""
 
-    def __init__(self, profile: Profile, resamples: Criteria, level: float, best: Array) -> None:
+    def __init__(self, profile: Profile, resamples: Criteria | Linearised, level: float, best: Array) -> None:
         self.profile, self.resamples, self.level, self.best = profile, resamples, level, best
         self.tests: dict[float, Test] = {}
+        self._is_large, self._paths = resamples.moments.is_large, Paths()
 
     def ends(self) -> dict[Side, End]:
         """Return the ends of the set's hull. The solver confirms the statistic at each finite one."""
@@ -118,37 +147,68 @@ class Inversion:
             near = self.tests[min(self.tests, key=lambda done: abs(done - value))] if self.tests else None
             point = self.profile.at(value, self.best if near is None else near.point.x)
             moves = np.zeros((len(self.resamples), len(point.x))) if near is None else near.moves
-            self.tests[value] = self._resample(point, moves)
+            self.tests[value] = self._resample(value, point, moves)
         return self.tests[value]
 
-    def _resample(self, point: Point, moves: Array) -> Test:
-        """Find the quantile exactly while minimising few resamples: one that starts below it cannot affect it."""
+    def _resample(self, value: float, point: Point, moves: Array) -> Test:
+        """Find the quantile while minimising few resamples: one that is known to be below it cannot affect it."""
         resamples, region = self.resamples, self.profile.neighbourhood(point, TRUSTED)
-        resamples.move_to(point.tangent)
-        moves = np.clip(point.x + moves, region.lower, region.upper) - point.x
-        moves *= region.free
-        if region.normal is not None:
-            linear = region.normal * ~self.profile.is_theta
-            moves -= np.outer(moves @ region.normal, linear / (linear @ linear))
-        inside = np.all((region.lower - 1e-9 <= point.x + moves) & (point.x + moves <= region.upper + 1e-9), axis=1)
-        starts = [resamples[b].value(point.x + move) if inside[b] else np.inf for b, move in enumerate(moves)]
+        moves, starts = self._starts(value, point, region, moves)
         rank = len(resamples) - min(int(len(resamples) * (self.level + INFINITESIMAL)), len(resamples) - 1)
         allowance, least = INFINITESIMAL * resamples.moments.noise, list[float]()
         if point.value > CLEARLY * (most := np.sort(starts)[-rank] + allowance):
             return Test(point, most, moves)
-        for b in np.argsort(starts)[::-1]:
-            if len(least) >= rank and starts[b] <= least[-rank]:
-                break
-            value, x = self.profile.minimise(resamples[b], point.x + moves[b], region)
-            insort(least, value)
-            moves[b] = x - point.x
-        return Test(point, least[-rank] + allowance, moves)
+        # The first test is exact, since its critical value sets the steps of the search.
+        is_hasty = self._is_large and bool(self.tests)
+        low = max(point.value / CLEARLY - allowance, 0) if is_hasty else 0.0
+        with Progress(f"Resamples at {self.profile.quantity} = {value:.4g}", len(resamples)) as progress:
+            for done, b in enumerate(np.argsort(starts)[::-1]):
+                quantile = least[-rank] if len(least) >= rank else -np.inf
+                if starts[b] <= max(quantile, low or -np.inf) or (is_hasty and quantile > CLEARLY * point.value):
+                    break
+                enough = max(quantile, low) if self._is_large else 0.0
+                reached, x = self.profile.minimise(resamples[b], point.x + moves[b], region, enough)
+                insort(least, reached)
+                moves[b] = x - point.x
+                self._paths.add(b, value, moves[b])
+                progress.show(done=done + 1)
+        return Test(point, max(least[-rank] if len(least) >= rank else 0.0, low) + allowance, moves)
+
+    def _starts(self, value: float, point: Point, region: Region, moves: Array) -> tuple[Array, Array]:
+        """Return each resample's best move among a few that cost little, and its value there."""
+        resamples = self.resamples
+        if isinstance(resamples, Linearised):
+            resamples.move_to(point.tangent, point.x)
+            moves = self._allowed(point, region, moves)
+            if self.profile.search.accelerate:
+                moves = resamples.improved(point.x + moves, region) - point.x
+            return self._tried(point, region, moves)
+        resamples.move_to(point.tangent)
+        moves, starts = self._tried(point, region, moves)
+        if not self._is_large:
+            return moves, starts
+        predicted, values = self._tried(point, region, self._paths.predict(value, moves))
+        return np.where((values < starts)[:, None], predicted, moves), np.fmin(values, starts)
+
+    def _tried(self, point: Point, region: Region, moves: Array) -> tuple[Array, Array]:
+        moves = self._allowed(point, region, moves)
+        inside = np.all((region.lower - 1e-9 <= point.x + moves) & (point.x + moves <= region.upper + 1e-9), axis=1)
+        return moves, np.where(inside, self.resamples.values(point.x + moves), np.inf)
+
+    def _allowed(self, point: Point, region: Region, moves: Array) -> Array:
+        """Return the nearest moves that the null allows."""
+        moves = (np.clip(point.x + moves, region.lower, region.upper) - point.x) * region.free
+        if region.normal is not None:
+            linear = region.normal * ~self.profile.is_theta
+            moves -= np.outer(moves @ region.normal, linear / (linear @ linear))
+        return np.asarray(moves)
 
     def _step(self, centre: float) -> float:
         """Return the change in the quantity that would add a critical value to the criterion, were every side tight."""
         profile, test = self.profile, self.test(centre)
         profile.sample.move_to(test.point.tangent)
         hinge, free = profile.sample[0], profile.whole.free
-        curvature = hinge.gram(np.ones(len(hinge.lower)))[np.ix_(free, free)] + 1e-10 * np.eye(free.sum())
+        gram = Gram(hinge.columns)
+        curvature = (gram(np.ones(len(hinge.lower))) + np.diag(10 * gram.ridge))[np.ix_(free, free)]
         gradient, rise = profile.gradient(test.point)[free], max(test.critical, 0.1 * profile.sample.moments.noise)
         return float(np.sqrt(min(rise * gradient @ np.linalg.solve(curvature, gradient), gradient @ gradient)))

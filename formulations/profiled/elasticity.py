@@ -30,11 +30,10 @@ class MeanElasticity:
 
         def part(chunk: Chunk) -> Array:
             point = choices(chunk, theta, delta[chunk.rows])
-            c = np.einsum("mjj,mjk->k", point.delta_jacobian()[:, :-1], self._of_linear[chunk.rows])
+            c = np.einsum("mj,mjk->k", point.own_responses(np.ones((1, 1, 1))), self._of_linear[chunk.rows])
             if not self._of_tastes.any():
                 return np.append(c, 0)
-            responses = point.responses(self._of_tastes[chunk.rows] @ point.coefficients)
-            return np.append(c, np.einsum("mjj->", responses[:, :-1]))
+            return np.append(c, point.own_responses(self._of_tastes[chunk.rows] @ point.coefficients).sum())
 
         with np.errstate(all="ignore"):
             total = np.sum(self.model.demand.map(part), axis=0)

@@ -1,6 +1,7 @@
 """The formulation: its arguments, and the way from a model to confidence sets."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -10,20 +11,23 @@ from typing import ClassVar
 import numpy as np
 
 from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_count, require_probability
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.accuracy import check_by_regression, errors_of_sets
 from mpecdemand.formulations.common.base import Formulation, new_search, require_model
 from mpecdemand.formulations.common.flags import model_notes
-from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution
 from mpecdemand.formulations.common.units import independent_units, label_ranks
-from mpecdemand.formulations.profiled.confidence import Inversion
+from mpecdemand.formulations.profiled.confidence import NEWTON, Inversion
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
 from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
 from mpecdemand.formulations.profiled.inequalities import inequalities
+from mpecdemand.formulations.profiled.linearised import FEW_UNITS, Linearised, rare_effects
 from mpecdemand.formulations.profiled.program import declare, of_resample
 from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
 from mpecdemand.formulations.profiled.statistic import Point, Profile
 from mpecdemand.formulations.profiled.thetas import theta_limits, trial_thetas
+from mpecdemand.instruments.cube_budget import LEAST_BUDGET
 from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
@@ -32,6 +36,9 @@ from mpecdemand.model.space import Box, ParameterSpace
 from mpecdemand.results.ends import End, Ends, Found, Side, intervals_of, solves_of, table_of, unconfirmed
 from mpecdemand.results.sets import SetResult
 from mpecdemand.runtime.arrays import Array
+
+# The default cubes' limit does not grow with the rows, since every resample holds moments of its own.
+BUDGET = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,8 +129,9 @@ class ProfiledBounds(Formulation):
         """Minimise the criterion, and search outwards from its minimiser for the ends of each set."""
         quantities, moments = self._quantities(model), self._moments(model)
         resamples = self._resamples(moments.units, search.seed)
-        criteria = Criteria(moments, resamples.weights)
-        best = best_solution(search, partial(declare, moments=moments), model)
+        rare = rare_effects(model, moments.unit_of)
+        criteria = (Linearised if rare else Criteria)(moments, resamples.weights)
+        best = _minimise(moments, search)
         solution = best.solution
         if not solution.converged:
             raise SolveError(
@@ -148,7 +156,13 @@ class ProfiledBounds(Formulation):
             solves=(solution.evidence, *solves_of(ends)),
             failures=unconfirmed(ends, "confidence set"),
             solution=solution,
-            notes=(*notes, *_order_notes(model, self.block), *model_notes(model)),
+            notes=(
+                *notes,
+                *moments.cubes.notes,
+                *_rare_notes(rare),
+                *_order_notes(model, self.block),
+                *model_notes(model),
+            ),
             details=(*self._details(moments, resamples), *check.details),
             level=self.level,
             quantities=quantities,
@@ -159,6 +173,8 @@ class ProfiledBounds(Formulation):
     def _moments(self, model: Model) -> Moments:
         require_identified_theta(model)
         bounds, data = inequalities(model, self.epsilon), model.data
+        unit_of = independent_units(model, "ProfiledBounds", "use `block` for dependence over time")
+        budget = LEAST_BUDGET if rare_effects(model, unit_of) else BUDGET
         cubes = model_cubes(
             model,
             self.continuous,
@@ -166,9 +182,9 @@ class ProfiledBounds(Formulation):
             r_max=self.r_max,
             interact=self.interact,
             projections=self.projections,
+            budget=budget,
         )
         row_weights = 1 / data.product_counts[data.market_of] if self.aggregation == "mean" else np.ones(len(data))
-        unit_of = independent_units(model, "ProfiledBounds", "use `block` for dependence over time")
         return Moments.of(bounds, cubes, unit_of, row_weights)
 
     def _resamples(self, units: int, seed: int) -> Resamples:
@@ -212,8 +228,29 @@ class ProfiledBounds(Formulation):
         )
 
 
+def _minimise(moments: Moments, search: Search) -> Best:
+    """Minimise the criterion over every parameter. A large one is slow from a cold start, so Newton steps go first."""
+    model = moments.inequalities.model
+    if search.accelerate and moments.is_large:
+        with suppress(SolveError):
+            if (best := best_solution(search, partial(_from_newton_steps, moments, search), model)).solution.converged:
+                return best
+    return best_solution(search, partial(declare, moments=moments), model)
+
+
+def _from_newton_steps(moments: Moments, search: Search, model: Model) -> Program:
+    theta = ParameterSpace(model).positive(model.theta.start)
+    with accelerator(NEWTON):
+        profile = Profile(moments, theta_limits(moments.inequalities, theta), theta[None], "", search)
+        start = np.concatenate([model.beta.start, np.zeros(len(model.effects.labels)), theta])
+        point = profile.at(0.0, start / profile.scale)
+    values = np.clip(point.x, profile.whole.lower, profile.whole.upper) * profile.scale
+    beta, effects, theta = np.split(values, np.cumsum([len(model.beta), len(model.effects.labels)]))
+    return declare(model.starting_at_theta(theta), moments, False).start_at({"beta": beta, "effects": effects})
+
+
 def _ends_of(
-    resamples: Criteria, box: Box, trials: Array, level: float, best: Array, search: Search, quantity: str
+    resamples: Criteria | Linearised, box: Box, trials: Array, level: float, best: Array, search: Search, quantity: str
 ) -> dict[Side, End]:
     return Inversion(Profile(resamples.moments, box, trials, quantity, search), resamples, level, best).ends()
 
@@ -242,6 +279,16 @@ def _limit_notes(model: Model, box: Box, ends: Ends) -> list[str]:
     return [
         f"The search kept {listing(ranges)}, and an end that reached those limits is given as infinite. For a finite "
         "one, bound the parameter with Model(bounds=...)."
+    ]
+
+
+def _rare_notes(count: int) -> list[str]:
+    if not count:
+        return []
+    return [
+        f"{count:,} fixed effects are each in fewer than {FEW_UNITS} markets or clusters. The paper's resamples would "
+        "then reject a true model too often, so each holds its sampling error at the statistic's minimiser. That errs "
+        "towards wide sets: coarser effects can narrow them."
     ]
 
 

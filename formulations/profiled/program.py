@@ -37,10 +37,10 @@ MEANINGS = {
 }
 
 
-def declare(model: Model, moments: Moments) -> Program:
+def declare(model: Model, moments: Moments, with_slacks: bool = True) -> Program:
     """Return T times the minimum of Q over every parameter (5.7)."""
     about = f"{PAPER}, equation 5.7: the least violation of the moment inequalities, over every parameter."
-    return criterion(new_program("Profiled bounds", about, MEANINGS), model, moments, True)
+    return criterion(new_program("Profiled bounds", about, MEANINGS), model, moments, with_slacks)
 
 
 def under_null(model: Model, moments: Moments, with_slacks: bool = True) -> Program:

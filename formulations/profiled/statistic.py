@@ -78,10 +78,10 @@ class Profile:
         best = min(points, key=lambda point: point.value)
         return self._descend(value, best) if self.search.accelerate else self._by_solver(value, best)
 
-    def minimise(self, hinge: Hinge, x: Array, region: Region) -> tuple[float, Array]:
+    def minimise(self, hinge: Hinge, x: Array, region: Region, enough: float = 0.0) -> tuple[float, Array]:
         """Return the least value of one convex problem and its minimiser, by Newton steps or by the solver."""
         if self.search.accelerate:
-            return hinge.minimise(x, region)
+            return hinge.minimise(x, region, enough) if enough else hinge.minimise(x, region)
         solution = self.search.solve(of_resample(hinge, x, region, self.sample.moments.noise))
         if not solution.converged and self.breaks_bounds(x):
             return hinge.value(x), x

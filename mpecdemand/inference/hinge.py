@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mpecdemand.errors import SolveError
+from mpecdemand.inference.newton import FEW_UNKNOWNS, Gram, solve_definite
 from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 300
@@ -30,33 +30,40 @@ class Region:
 
 @dataclass(frozen=True)
 class Hinge:
-    """One problem. `columns` is A', dense or sparse, scaled so that its rows have a length of order one."""
+    """One problem. `columns` is A', dense or sparse, scaled so that no row is much longer than one.
+
+    Problems with the same columns can share `products`, so that each starts from the last one's.
+    """
 
     columns: Any
     lower: Array
     upper: Array
+    products: Gram | None = None
 
     def value(self, x: Array) -> float:
         """Return the sum of squared violations."""
-        return self._violations(x @ self.columns)
+        return squared_violations(x @ self.columns, self.lower, self.upper)
 
-    def minimise(self, x: Array, region: Region) -> tuple[float, Array]:
-        """Return the least value over a region, and a minimiser, starting from a point on the region's plane."""
+    def minimise(self, x: Array, region: Region, enough: float = 0.0) -> tuple[float, Array]:
+        """Return the least value over a region, and a minimiser, starting from a point on the region's plane.
+
+        The steps stop early, at a point that need not be a minimiser, once the value is no more than `enough`.
+        """
         rows, stalled, fitted = len(self.lower), 0, x @ self.columns
-        penalty = BOUND_WEIGHT * np.sqrt(max(self._violations(fitted), 1))
+        penalty = BOUND_WEIGHT * np.sqrt(max(squared_violations(fitted, self.lower, self.upper), 1))
         floor = np.concatenate([self.lower, penalty * region.lower])
         ceiling = np.concatenate([self.upper, penalty * region.upper])
-        fitted = np.concatenate([fitted, penalty * x])
+        fitted, gram = np.concatenate([fitted, penalty * x]), self.products or Gram(self.columns)
         for _ in range(MOST_STEPS):
             above, below = np.maximum(fitted - ceiling, 0), np.maximum(floor - fitted, 0)
             value, residual = float(above @ above + below @ below), above - below
-            if not value or not region.free.any():
+            if value <= enough or not region.free.any():
                 return value, x
             # A bound that holds with equality counts as active, or rounding could keep it out of every step.
             active = np.add(fitted >= ceiling, fitted < floor, dtype=float)
             active[rows:] += fitted[rows:] == floor[rows:]
             gradient = self.columns @ residual[:rows] + penalty * residual[rows:]
-            step = _newton_step(self.gram(active[:rows]) + np.diag(penalty**2 * active[rows:]), gradient, region)
+            step = newton_steps(gram(active[:rows]), penalty**2 * active[rows:] + gram.ridge, gradient, region)
             stalled = stalled + 1 if -gradient @ step <= 1e-9 * value + 1e-14 * (1 + 1e-12 * x @ x) else 0
             # A bound that is about to become inactive makes the step look short, so allow one more step for each.
             if stalled > np.count_nonzero(active[rows:]):
@@ -70,23 +77,39 @@ class Hinge:
 
     def gram(self, weights: Array) -> Array:
         """Return A' diag(weights) A."""
-        product = (self.columns * weights) @ self.columns.T
-        return product.toarray() if sparse.issparse(product) else product
-
-    def _violations(self, fitted: Array) -> float:
-        return _positive_squares(fitted - self.upper) + _positive_squares(self.lower - fitted)
+        return Gram(self.columns)(weights)
 
 
-def _newton_step(hessian: Array, gradient: Array, region: Region) -> Array:
-    free = np.flatnonzero(region.free)
-    # The ridge keeps the step defined in directions that change no violated inequality.
-    system, right = hessian[free[:, None], free] + np.diag(1e-14 * hessian.diagonal()[free] + 1e-11), -gradient[free]
-    if region.normal is not None:
-        normal = region.normal[free]
-        system, right = np.vstack([np.column_stack([system, normal]), np.append(normal, 0)]), np.append(right, 0)
-    step = np.zeros(len(gradient))
-    step[free] = np.linalg.solve(system, right)[: len(free)]
+def squared_violations(fitted: Array, lower: Array, upper: Array) -> float:
+    """Return the sum of the squares by which `fitted` is above `upper`, and below `lower`."""
+    return _positive_squares(fitted - upper) + _positive_squares(lower - fitted)
+
+
+def newton_steps(gram: Array, diagonal: Array, gradient: Array, region: Region) -> Array:
+    """Return the step for a gradient, or for each column of them, with the Hessian `gram` + diag(`diagonal`)."""
+    free, step = np.flatnonzero(region.free), np.zeros(gradient.shape)
+    system, right = gram.take(free, 0).take(free, 1), -gradient[free].reshape(len(free), -1)
+    np.fill_diagonal(system, (1 + 1e-14) * system.diagonal() + diagonal[free])
+    normal = None if region.normal is None else region.normal[free]
+    if len(free) <= FEW_UNKNOWNS or (found := _definite_steps(system, right, normal)) is None:
+        if normal is not None:
+            system = np.vstack([np.column_stack([system, normal]), np.append(normal, 0)])
+            right = np.vstack([right, np.zeros(right.shape[1])])
+        found = np.linalg.solve(system, right)[: len(free)]
+    step[free] = found if gradient.ndim > 1 else found[:, 0]
     return step
+
+
+def _definite_steps(system: Array, right: Array, normal: Array | None) -> Array | None:
+    if normal is None:
+        return solve_definite(system, right)
+    # Curvature along the normal changes no step on the plane, and keeps the two solutions from cancelling.
+    system, used = system.copy(), np.flatnonzero(normal)
+    system[used[:, None], used] += np.outer(normal[used], normal[used])
+    if (solved := solve_definite(system, np.column_stack([right, normal]))) is None:
+        return None
+    steps, across = solved[:, :-1], solved[:, -1]
+    return np.asarray(steps - np.outer(across, normal @ steps / (normal @ across)))
 
 
 def _line_search(violation: Array, change: Array) -> float:

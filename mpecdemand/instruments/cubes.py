@@ -26,6 +26,12 @@ MOST_MEMBERSHIPS = 60_000_000
 # Without an r_max, the finest cubes average at least this many rows, and r stops here.
 ROWS_PER_CUBE = 10
 LARGEST_R = 50
+# By default, more continuous instruments than this are cut one at a time.
+MOST_IN_PAIRS = 6
+
+
+class TooManyCubes(InputError):
+    """The cubes that were asked for do not fit in memory."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class Cubes:
         r: The coarsest r at which each cube appears, or 0 where no continuous instrument is cut.
         dimensions: The number of continuous instruments that each cube cuts.
         description: The instruments and the sizes, for a summary.
+        notes: What a result should say about them.
     """
 
     weights: Array
@@ -48,6 +55,7 @@ class Cubes:
     description: str
     _cubes_of_cells: sparse.csr_array
     _cells_of_rows: sparse.csc_array
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -84,6 +92,7 @@ def hypercubes(
     interact: bool | Collection[str] = True,
     projections: int | None = None,
     rows_per_cube: int = ROWS_PER_CUBE,
+    largest_r: int = LARGEST_R,
 ) -> Cubes:
     """Build the cubes that hold at least one row. With no instrument at all, there is one: the constant.
 
@@ -91,11 +100,11 @@ def hypercubes(
         rows: The number of observations, whether products in markets or whole markets.
         continuous: Each continuous instrument's values, by name.
         discrete: Each discrete instrument's values, by name. They are not crossed with one another.
-        r_max: The largest r. By default, the largest up to 50 at which a cube averages `rows_per_cube` rows.
+        r_max: The largest r. By default, the largest up to `largest_r` at which a cube averages `rows_per_cube` rows.
         interact: Cross the cubes with each discrete instrument, or those named. The others enter as indicators.
         projections: 1 cuts each continuous instrument alone, and 2 each pair too. By default, up to two instruments
             are cut jointly, up to six get 2, and more get 1. Their own number, or more, cuts them all jointly.
-        rows_per_cube: See `r_max`.
+        rows_per_cube, largest_r: See `r_max`.
     """
     for argument, value in (("r_max", r_max), ("projections", projections)):
         if value is not None:
@@ -114,7 +123,7 @@ def hypercubes(
     points = {names: _unit_cube(rows, {name: continuous[name] for name in names}) for names in {(), *subsets}}
     families, cubes, memberships = [], 0, 0
     for names, groups in plan:
-        families.append(family := _Family(points[names], groups, r_max, rows_per_cube))
+        families.append(family := _Family(points[names], groups, r_max, rows_per_cube, largest_r))
         cubes, memberships = cubes + family.most_cubes, memberships + rows + family.memberships
         if memberships > MOST_MEMBERSHIPS:
             raise _too_many(f"The cubes need more than {memberships:,} entries", MOST_MEMBERSHIPS)
@@ -128,13 +137,13 @@ def hypercubes(
 class _Family:
     """The cubes of every r over some continuous instruments, crossed with one discrete instrument."""
 
-    def __init__(self, points: Array, groups: Array, r_max: int | None, rows_per_cube: int) -> None:
+    def __init__(self, points: Array, groups: Array, r_max: int | None, rows_per_cube: int, largest_r: int) -> None:
         self.dimensions, self.levels = points.shape[1], int(groups.max()) + 1
         if not self.dimensions:
             r_max = 0
         elif r_max is None:
             sides = (len(points) / self.levels / rows_per_cube) ** (1 / self.dimensions)
-            r_max = int(np.clip(sides / 2 + 1e-9, 1, LARGEST_R))
+            r_max = int(np.clip(sides / 2 + 1e-9, 1, largest_r))
         if r_max**2 > MOST_CUBES:
             raise _too_many(f"r_max={r_max:,} cuts one instrument into {r_max * (r_max + 1):,} cubes", MOST_CUBES)
         self.r_max, self.rs = r_max, np.arange(1, r_max + 1) if r_max else np.array([0])
@@ -178,7 +187,7 @@ def _number(groups: Array, positions: Array, sides: int) -> Array:
 
 
 def _projected(names: list[str], projections: int | None) -> list[tuple[str, ...]]:
-    projections = projections or (2 if len(names) <= 6 else 1)
+    projections = projections or (2 if len(names) <= MOST_IN_PAIRS else 1)
     if projections >= len(names):
         return [tuple(names)] if names else []
     return [subset for size in range(1, projections + 1) for subset in combinations(names, size)]
@@ -244,8 +253,8 @@ def _describe(
     return f"{cubes:,} distinct: " + (", plus ".join(parts) or "the constant")
 
 
-def _too_many(found: str, limit: int) -> InputError:
-    return InputError(
+def _too_many(found: str, limit: int) -> TooManyCubes:
+    return TooManyCubes(
         f"{found}, above the limit of {limit:,} that fits in memory. Lower `r_max`, use fewer instruments, or pass "
         "projections=1 or interact=False."
     )

@@ -1,12 +1,15 @@
 """The hypercubes of a model's product rows, from formulas or from the model's own instruments."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from mpecdemand.data.columns import groups
 from mpecdemand.data.terms import INTERCEPT, ONE, build_terms, parse, sources_of
 from mpecdemand.errors import InputError
-from mpecdemand.instruments.cubes import ROWS_PER_CUBE, Cubes, hypercubes
+from mpecdemand.instruments.cube_budget import affordable, budget_of
+from mpecdemand.instruments.cubes import MOST_IN_PAIRS, ROWS_PER_CUBE, Cubes, hypercubes
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
@@ -25,6 +28,7 @@ def model_cubes(
     r_max: int | None = None,
     interact: bool | None = None,
     projections: int | None = None,
+    budget: int | None = None,
 ) -> Cubes:
     """Build the cubes of `hypercubes` over a model's rows.
 
@@ -35,6 +39,8 @@ def model_cubes(
             They are crossed with one another as far as the cells stay large enough.
         interact: Cross the cubes with the discrete instruments. By default, with those whose values have many rows.
         r_max, projections: As in `hypercubes`.
+        budget: Without an `r_max`, the cubes are made coarser until their sums of the regressors and the effects'
+            dummies have at most this many entries. By default it follows the number of rows.
     """
     cut, cut_columns = _read_continuous(model, continuous)
     marked, marked_columns = _read_discrete(model, discrete)
@@ -50,9 +56,18 @@ def model_cubes(
     crossed = list(joint) if interact is None else interact
     has_small_effects = not interact and not all(_is_coarse(model, codes) for codes in model.effects.codes)
     rows = ROWS_WITH_SMALL_EFFECTS if has_small_effects else ROWS_PER_CUBE
-    return hypercubes(
-        len(model.data), cut, marked, r_max=r_max, interact=crossed, projections=projections, rows_per_cube=rows
+    build = partial(
+        hypercubes, len(model.data), cut, marked, interact=crossed, projections=projections, rows_per_cube=rows
     )
+    if r_max is not None or not cut:
+        return build(r_max=r_max)
+    # What the user chose is never given up.
+    savings: dict[str, object] = {}
+    if projections is None and 1 < len(cut) <= MOST_IN_PAIRS:
+        savings["projections"] = 1
+    if interact is None and crossed:
+        savings["interact"] = False
+    return affordable(model, build, savings, budget_of(model) if budget is None else budget)
 
 
 def _joint_cells(model: Model, discrete: dict[str, Array]) -> dict[str, Array]:
