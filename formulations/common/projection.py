@@ -54,7 +54,7 @@ class Region:
             program.restrict(boxed, box.lower, box.upper)
         parameter = program.define("parameter", program[block][k] / self.space.scale(name))
         program.describe({"parameter": "the parameter whose end is sought, in units that move utility by about one"})
-        program.minimize(program.objective - side * self.weight * parameter)
+        program.minimize(program.objective - side * self.weight * parameter, scale=program.objective_scale)
         return program
 
 

@@ -23,7 +23,7 @@ from mpecdemand.formulations.ezmpec.newton import is_large_logit
 from mpecdemand.formulations.ezmpec.program import among_minimisers, declare, has_inclusive_values
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.formulations.ezmpec.selection import selecting
-from mpecdemand.formulations.ezmpec.stages import is_pressed, staged
+from mpecdemand.formulations.ezmpec.stages import is_pressed, resuming, staged
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import THETA_LIMIT, ParameterSpace
@@ -67,7 +67,7 @@ def minimisers_region(
     space = ParameterSpace(model, centre["theta"])
     theta = space.box("theta", space.positive(centre["theta"]), THETA_REACH)
     boxes = [{"delta": space.box("delta", centre["delta"], reach), "theta": theta} for reach in DELTA_REACHES]
-    penalised = partial(_penalised, model, bands, spread, "inclusive" in centre, multipliers)
+    penalised = partial(_penalised, model, bands, spread, centre, multipliers)
     return Region(space, penalised, boxes, np.sqrt(len(model.data)))
 
 
@@ -90,11 +90,11 @@ def at_trial_value(
 
 
 def _penalised(
-    model: Model, bands: Bands, spread: float, inclusive_values: bool, multipliers: Values | None
+    model: Model, bands: Bands, spread: float, centre: Values, multipliers: Values | None
 ) -> Program:
     about = "For each end of a range: the least or the greatest value of a parameter among the minimisers of Q."
-    program = among_minimisers(declare(model, bands, inclusive_values, name="EZ-MPEC range", about=about), spread)
-    return program.start_at({}, multipliers=multipliers)
+    program = among_minimisers(declare(model, bands, "inclusive" in centre, name="EZ-MPEC range", about=about), spread)
+    return program if multipliers is None else resuming(program, centre, multipliers)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from mpecdemand.algebra.program import Program
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.formulations.common.bands import Bands
 from mpecdemand.formulations.common.base import starting_delta
+from mpecdemand.formulations.common.projection import Values
 from mpecdemand.formulations.common.search import Search, Solves
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import MANY_ROWS, PRIORITY
@@ -22,8 +23,10 @@ from mpecdemand.model.model import Model
 
 # The bands are loose if the moments can reach zero by moving shares this part of the way to their ends.
 LOOSE = 0.25
-# The objective's scale, in units of its value for each row at the start.
-SCALE = 5.0
+# The first stage's scale, in units of the objective's value for each row at the start.
+ROUGH_SCALE = 5.0
+# Later solves are scaled too, which keeps their matrices well conditioned. Above this, the rule would be blurred.
+LARGEST_SCALE = 1e4
 ADDED = ("iterations", "building_seconds", "derivative_seconds", "solver_seconds")
 
 
@@ -40,7 +43,7 @@ def staged(search: Search, model: Model, bands: Bands, spread: float) -> Search:
     moves = np.linalg.lstsq(spare.T * room, moments)[0]
     if np.sqrt(np.mean(moves**2)) <= LOOSE:
         return search
-    scale = SCALE * PRIORITY / spread**2 * (moments @ moments) / len(delta)
+    scale = ROUGH_SCALE * PRIORITY / spread**2 * (moments @ moments) / len(delta)
     return replace(search, solver=_TwoStages(search.solver, model, max(scale, 1.0), spread))
 
 
@@ -49,9 +52,16 @@ def is_pressed(solution: Solution, spread: float) -> bool:
     return len(solution["delta"]) >= MANY_ROWS and bool(solution["g"] @ solution["g"] > 1e-5 * spread**2)
 
 
+def resuming(program: Program, point: Values, multipliers: Values) -> Program:
+    """Prepare a program with a weight on Q to start from a point that is very near its solution."""
+    per_row = program.constants["priority"].item() * (point["g"] @ point["g"]) / len(point["delta"])
+    program.objective_scale = float(np.clip(per_row, 1, LARGEST_SCALE))
+    return program.start_at({}, multipliers=multipliers)
+
+
 @dataclass(frozen=True)
 class _TwoStages:
-    """Solves with the objective divided by `scale`, and then as stated. The record adds up the two."""
+    """Solves with the objective divided by `scale`, and then from that point. The record adds up the two."""
 
     solver: Solves
     model: Model
@@ -67,7 +77,9 @@ class _TwoStages:
             rough.restrict("effects", effects.start, effects.start)
         first = self.solver.solve(rough)
         if first.converged:
-            exact.start_from(first, multipliers=is_pressed(first, self.spread))
+            exact.start_from(first)
+            if is_pressed(first, self.spread):
+                resuming(exact, first.arrays, first.multiplier_arrays)
             exact.start_at(
                 {"effects": self.model.effects.coefficients(first["delta"] - self.model.linear.values @ first["beta"])}
             )
