@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from harness import Case
+from panels import car_model, car_panel
 
 import mpecdemand as md
 from mpecdemand.designs.bugni_horowitz_zhang import LARGEST_SIGMA, BugniHorowitzZhang
@@ -20,6 +21,10 @@ def model(markets, products):
 
 def optimise(model):
     return md.fit(model, FORMULATION)
+
+
+def with_defaults(table):
+    return md.fit(car_model(table), md.UnknownMarketSize())
 
 
 def ends(result):
@@ -52,3 +57,4 @@ CASES = [
     )
     for markets, products in [(300, 3), (300, 10)]
 ]
+CASES.append(Case("Unknown market size: defaults, 11,000 cars with 342 effects", car_panel, with_defaults))

@@ -52,7 +52,7 @@ class UnknownMarketSize(Formulation):
         resolution: How many outside shares each market is inverted at, with random coefficients. By default, from 3
             for a narrow interval to 12 for (0, 1).
         effects: The most fixed effects to search over. If the model has more, the inequalities use only the rows of
-            those that are offered most, which gives wider sets. By default, all of up to 30, and otherwise 20.
+            those that are offered most, which gives wider sets. By default, all of up to 30, and otherwise 15.
         products: The most products with directions of their own, by default 60. If this, `pairs` and `cubes` are left
             as they are, they fall where the markets are too few for so many inequalities, or too many for memory.
     """

@@ -27,6 +27,7 @@ EDGES = np.array([1, 2, 3, 4.5, 7, 11, 18, 32, 80, 400, np.inf])
 # An end is infinite if moving the limits of the search would gain this much.
 GAIN_BEYOND_LIMIT = 2e-3
 NEARLY_REJECTED = 0.5
+FEW_STARTS = 3
 MOST_RESTARTS = 50
 MOST_PERTURBATIONS = 4
 PERTURBATION_SIZES = (1.0, 0.4)
@@ -263,21 +264,42 @@ class SearchedSet:
         return self._intervals[k]
 
     def _end(self, k: int, sign: int) -> float:
-        search = self.minima.search
-        objective = _coordinate(len(search.coordinates), k, sign)
-        edge = search.whole()[sign > 0][k]
-        for x in self.starts_inside if k < search.coordinates.linear else ():
-            # With no theta to trade against, nothing improves on a point at the edge of the search.
-            if not search.coordinates.is_theta.any() and any(point[k] == edge for point in self.points):
-                break
-            self.points.append(search.maximise(objective, x, self.level, search.at_theta(x), 5 * ROUGH))
-        value, x = self.maximum(objective, self.points, sign * np.array(self.points)[:, k])
+        objective = _coordinate(len(self.minima.coordinates), k, sign)
+        x = self._search_at_each_theta(objective, k, sign) if k < self.minima.coordinates.linear else None
+        if x is None:
+            value, x = self.maximum(objective, self.points, sign * np.array(self.points)[:, k])
+        else:
+            value = np.inf if self._is_held_by_limit(objective, x) else objective.value(x)
         self.points.append(x)
         self.ends.append(x)
         self._places[k, sign] = x
         if k in self.minima.coordinates.endogenous:
             self.starts_inside.append(x)
         return value
+
+    def _search_at_each_theta(self, objective: Objective, k: int, sign: int) -> Array | None:
+        """Move a coefficient outwards from each start, and return early with a point that settles its end.
+
+        One at the edge of the search does. A large problem also settles for an infinite end, which errs on the wide
+        side, if a point at theta's limit is still the best after a few starts.
+        """
+        search, coordinates = self.minima.search, self.minima.coordinates
+        edge, is_large = search.whole()[sign > 0][k], self.minima.inequalities.leaves_effects_out
+
+        def at_theta_limit(x: Array) -> bool:
+            return bool(coordinates.at_limit(x)[:, coordinates.is_theta].any())
+
+        starts = sorted(self.starts_inside, key=objective.value, reverse=True)
+        if is_large and (at_limit := [x for x in starts if at_theta_limit(x)]):
+            starts = [at_limit[0], *(x for x in starts if x is not at_limit[0])]
+        for tried in range(len(starts) + 1):
+            best = max(self.points, key=objective.value)
+            if best[k] == edge or (is_large and tried >= FEW_STARTS and at_theta_limit(best)):
+                return best
+            if tried < len(starts):
+                x = starts[tried]
+                self.points.append(search.maximise(objective, x, self.level, search.at_theta(x), 5 * ROUGH))
+        return None
 
     def _best_nearby(self, objective: Objective, x: Array) -> Array:
         """Maximise, then look for a better point across a gap or at another local optimum, and go on from there."""

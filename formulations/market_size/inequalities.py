@@ -4,6 +4,7 @@ A moment is measured by the ratio sum(m) / sqrt(sum(m^2)). It is an increasing f
 sqrt(n) mean(m) / sd(m), and its denominator is convex in beta.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,7 @@ class Inequalities:
         effects = moments.selection.effects
         self.coordinates, self.markets = Coordinates(curve.model, effects, theta_limit), len(curve.low)
         self.dummies = self.model.effects.dummies[:, effects]
+        self.leaves_effects_out = len(effects) < self.model.effects.dummies.shape[1]
         self.X = np.hstack([self.model.linear.values, self.dummies.toarray()])
         self.inversions = 0
         self._supports: dict[bytes, Support] = {}
@@ -55,6 +57,12 @@ class Inequalities:
         self._held = moments.V @ (self.X @ coordinates.split(np.zeros(len(coordinates)))[0])
         self._sums_of_W = WeightedSums(moments, self.W)
         self._GW = self._sums_of_W(np.ones(len(self.W)))
+
+    def up_to(self, theta_limit: float) -> "Inequalities":
+        """Return these inequalities with another limit on theta. Both share their inversions."""
+        other = copy.copy(self)
+        other.coordinates = Coordinates(self.model, self.moments.selection.effects, theta_limit)
+        return other
 
     def as_weighed(self, values: Array) -> Array:
         """Return what the directions can see of each row's values. `design` is the regressors in this form."""

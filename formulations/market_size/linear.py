@@ -73,7 +73,7 @@ def by_pivoting(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: 
 
 def by_highs(c: Array, A: Array, b: Array, lower: Array, upper: Array, first: Array) -> Array | None:
     """Solve with the rows marked `first`, and add violated rows until there are none."""
-    used, batch = first.copy(), 4 * len(c) + 12
+    used, batch = first.copy(), (4 if len(c) <= FEW_VARIABLES else 8) * len(c) + 12
     used[np.argsort(b)[:batch]] = True
     cost, bounds = np.append(-c, c) + STEP_COST, (0, np.append(upper, -lower))
     while True:

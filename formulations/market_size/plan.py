@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 PAIRS, CUBES, PRODUCTS = 60, 50, 60
 # Up to the first number of fixed effects the search takes them all. Of more, it takes the second number.
-ALL_EFFECTS, SOME_EFFECTS = 30, 20
+ALL_EFFECTS, SOME_EFFECTS = 30, 15
 # With fewer markets, no choice of inequalities is worth making for the user.
 FEWEST_TO_ADAPT = 10
 # The largest critical value that is worth keeping more inequalities for.
@@ -39,6 +39,9 @@ def plan(options: "UnknownMarketSize", curve: Curve) -> tuple["UnknownMarketSize
             if is_last:
                 raise
         else:
+            # A problem that is small enough to have all of its inequalities keeps them, if any test is possible.
+            if len(selection.effects) < count or moments.products[0] < moments.products[1]:
+                ceiling = USEFUL
             if is_last or self_normalised(moments.declared, markets, 1 - options.level) < ceiling:
                 return options, moments
             ceiling = USEFUL

@@ -50,48 +50,60 @@ class Market:
         self._log_odds = np.log(curve.inside[self.rows]) + w[:, None]
         self.inverse = lru_cache(64)(self._invert)
 
-    def elasticities(self) -> Quantity:
-        """Return the elasticity of j's share in k's price, at j J + k."""
-        slope, prices = self._price_slope(), self.model.data.prices("An elasticity")[self.rows]
-        return lambda beta, point: (point.responses(slope(beta, point))[:, :-1] * prices).reshape(len(point.delta), -1)
+    def elasticities(self, places: Array) -> Quantity:
+        """Return the elasticity of j's share in k's price, at j n + k, for the n products at these places."""
+        slope, prices = self._price_slope(places), self.model.data.prices("An elasticity")[self.rows[places]]
 
-    def diversion(self) -> tuple[Quantity, Quantity]:
-        """Return the part of j's lost sales that goes to k, at j (J + 1) + k, and the slope of each one's demand."""
-        slope, products = self._price_slope(), len(self.rows)
+        def elasticities(beta: Array, point: Logit) -> Array:
+            return (_among(point, places).responses(slope(beta, point))[:, :-1] * prices).reshape(len(point.delta), -1)
+
+        return elasticities
+
+    def diversion(self, places: Array) -> tuple[Quantity, Quantity]:
+        """Return the part of j's lost sales that goes to k, at j (n + 1) + k, and the slope of each one's demand."""
+        slope = self._price_slope(places)
         # A marginal utility that all consumers share cancels, even where it is zero.
         shared = not self.model.tastes.characteristics.using(self.model.data.names.price).any()
 
         def moved(beta: Array, point: Logit) -> Array:
-            return flows(point, -np.ones(1) if shared else slope(beta, point))
+            part, marginal_utility = _among(point, places), -np.ones(1) if shared else slope(beta, point)
+            outside = -(part.V[:, :-1] * marginal_utility) @ part.P[:, -1:].mT
+            return np.concatenate([flows(part, marginal_utility), outside], axis=2)
 
         def ratios(beta: Array, point: Logit) -> Array:
-            inside = moved(beta, point)
-            everywhere = np.concatenate([inside, -inside.sum(axis=2, keepdims=True)], axis=2)
+            everywhere = moved(beta, point)
             with np.errstate(all="ignore"):
-                return (-everywhere / np.einsum("mjj->mj", inside)[..., None]).reshape(-1, products * (products + 1))
+                return (-everywhere / np.diagonal(everywhere, 0, 1, 2)[..., None]).reshape(len(everywhere), -1)
 
-        return ratios, lambda beta, point: np.einsum("mjj->mj", moved(beta, point))
+        return ratios, lambda beta, point: np.diagonal(moved(beta, point), 0, 1, 2)
 
-    def markups(self, ownership: Array) -> tuple[Quantity, Quantity]:
+    def markups(self, places: Array, ownership: Array) -> tuple[Quantity, Quantity]:
         """Return (p - c) / p under Bertrand pricing, and the weakest slope of the demand of each one's firm."""
-        slope, prices = self._price_slope(), self.model.data.prices("A markup")[self.rows]
+        from scipy.sparse.csgraph import connected_components
+
+        # Only the products that share an owner with these enter their markups.
+        group_of = connected_components(ownership != 0, directed=False)[1]
+        linked = np.flatnonzero(np.isin(group_of, group_of[places]))
+        ownership, wanted = ownership[np.ix_(linked, linked)], np.searchsorted(linked, places)
+        firms, firm_of = np.unique(ownership[wanted] != 0, axis=0, return_inverse=True)
+        slope, prices = self._price_slope(linked), self.model.data.prices("A markup")[self.rows[linked]]
 
         def markups(beta: Array, point: Logit) -> Array:
-            matrices = ownership * flows(point, slope(beta, point))
+            matrices = ownership * flows(_among(point, linked), slope(beta, point))
             matrices[np.linalg.slogdet(matrices).sign == 0] = np.nan
-            return np.linalg.solve(matrices, -np.ones(len(prices))) / prices
+            return (np.linalg.solve(matrices, -np.ones(len(prices))) / prices)[:, wanted]
 
         def slopes(beta: Array, point: Logit) -> Array:
-            matrices = flows(point, slope(beta, point))
-            blocks = [matrices[:, own][:, :, own] for own in ownership != 0]
-            return np.column_stack([np.linalg.eigvals(block).real.max(axis=1) for block in blocks])
+            matrices = flows(_among(point, linked), slope(beta, point))
+            weakest = [np.linalg.eigvals(matrices[:, own][:, :, own]).real.max(axis=1) for own in firms]
+            return np.column_stack(weakest)[:, firm_of.ravel()]
 
         return markups, slopes
 
-    def shocks(self) -> Quantity:
+    def shocks(self, places: Array) -> Quantity:
         """Return xi."""
-        X = self.inequalities.X[self.rows]
-        return lambda beta, point: point.delta - X @ beta
+        X = self.inequalities.X[self.rows[places]]
+        return lambda beta, point: point.delta[:, places] - X @ beta
 
     def _invert(self, theta: tuple[float, ...]) -> Inverse:
         with np.errstate(all="ignore"):
@@ -103,16 +115,21 @@ class Market:
             )
         return inverse
 
-    def _price_slope(self) -> Callable[[Array, Logit], Array]:
-        """Return the function that gives each draw's marginal utility of each price."""
+    def _price_slope(self, places: Array) -> Callable[[Array, Logit], Array]:
+        """Return the function that gives each draw's marginal utility of the prices at these places."""
         model, price = self.model, self.model.data.require("price", "Computing price effects")
         terms = model.linear, model.tastes.characteristics
         if not any(part.using(price).any() for part in terms):
             raise InputError(
                 f"No term of the model uses the price '{price}'. Write it in the formula, as in log({price})."
             )
-        linear, varying = (checked_slopes(part, model.data.products, price)[self.rows] for part in terms)
+        linear, varying = (checked_slopes(part, model.data.products, price)[self.rows[places]] for part in terms)
         return lambda beta, point: (linear @ beta[: linear.shape[1]])[:, None] + varying @ point.coefficients
+
+
+def _among(point: Logit, places: Array) -> Logit:
+    """Return these products alone, at every outside share, so that no matrix has the size of the whole market."""
+    return point.among(np.arange(len(point.delta))[:, None], np.tile(places, (len(point.delta), 1)))
 
 
 class Ranges:

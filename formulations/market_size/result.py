@@ -56,9 +56,10 @@ class MarketSizeResult(SetResult):
     def elasticities(self, market: Any, products: Any = None) -> pd.DataFrame:
         """Bound the elasticity of each `product`'s share in each `price`, its own included."""
         here, labels = self._market(market, products)
-        entries = [j * len(here.rows) + k for j in labels for k in labels]
+        places, at = np.unique(labels, return_inverse=True)
+        entries = [j * len(places) + k for j in at for k in at]
         index = pd.MultiIndex.from_product([labels.index, labels.index], names=["product", "price"])
-        table = self._table(here, here.elasticities(), entries, index)
+        table = self._table(here, here.elasticities(places), entries, index)
         # An own elasticity counts as positive if it is so throughout the estimated set.
         own = np.diag(table.range_lower.to_numpy().reshape(len(labels), len(labels)))
         warn_of_signs(self.model.data.prices("An elasticity")[here.rows[labels]], own)
@@ -72,11 +73,12 @@ class MarketSizeResult(SetResult):
         here, labels = self._market(market, products)
         if (outside := self.model.data.outside) in labels.index:
             raise InputError(f"The outside good's label {outside!r} is also a product id. Pass Data(..., outside=...).")
-        goods = [*labels.items(), (outside, len(here.rows))]
-        pairs = [(first, to, j, k) for first, j in labels.items() for to, k in goods if j != k]
+        places, at = np.unique(labels, return_inverse=True)
+        goods = [*zip(labels.index, at, strict=True), (outside, len(places))]
+        pairs = [(first, to, j, k) for first, j in goods[:-1] for to, k in goods if j != k]
         index = pd.MultiIndex.from_tuples([pair[:2] for pair in pairs], names=["product", "to"])
-        ratios, slopes = here.diversion()
-        entries = [j * (len(here.rows) + 1) + k for *_, j, k in pairs]
+        ratios, slopes = here.diversion(places)
+        entries = [j * (len(places) + 1) + k for *_, j, k in pairs]
         return self._table(here, ratios, entries, index, slopes, [j for *_, j, _ in pairs])
 
     def markups(self, market: Any, products: Any = None, *, firms: Any = None) -> pd.DataFrame:
@@ -87,9 +89,10 @@ class MarketSizeResult(SetResult):
         """
         here, labels = self._market(market, products)
         ownership = read_ownership(self.model, firms, None, "A markup without `firms`")
-        markups, slopes = here.markups(owned := ownership.matrix(here.rows[None])[0])
+        markups, slopes = here.markups(labels.to_numpy(), owned := ownership.matrix(here.rows[None])[0])
         warn_of_signs(self.model.data.prices("A markup")[here.rows[labels]])
-        table = self._table(here, markups, list(labels), labels.index, slopes, list(labels))
+        entries = list(range(len(labels)))
+        table = self._table(here, markups, entries, labels.index, slopes, entries)
         # A monopolist loses sales only to the outside good, so its markup grows without limit as that share vanishes.
         is_unbounded = owned.all() and here.inequalities.curve.low[here.position] <= 0
         return table + 2 * [0, np.inf if is_unbounded else 0]
@@ -111,9 +114,8 @@ class MarketSizeResult(SetResult):
         known = here.inequalities.dummies[rows].sum(axis=1) == self.model.effects.dummies[rows].sum(axis=1)
         unbounded = np.array([-np.inf, np.inf, -np.inf, np.inf]) * np.repeat([np.nan if self.rejected else 1, 1], 2)
         table = pd.DataFrame(np.tile(unbounded, (len(labels), 1)), labels.index, COLUMNS)
-        table.iloc[known] = self._table(
-            here, here.shocks(), list(labels[known]), labels.index[known], least_unit=1.0
-        ).to_numpy()
+        shocks, entries = here.shocks(labels.to_numpy()), np.flatnonzero(known).tolist()
+        table.iloc[entries] = self._table(here, shocks, entries, labels.index[entries], least_unit=1.0).to_numpy()
         curve = here.inequalities.curve
         limits = [-np.inf if curve.high[here.position] >= 1 else 0, np.inf if curve.low[here.position] <= 0 else 0]
         return table + 2 * limits

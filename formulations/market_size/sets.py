@@ -40,8 +40,9 @@ class StillFallingError(SolveError):
 class Sets:
     """Both sets, searched when they are first needed. Levels here are on the paper's scale.
 
-    `known` are points from an earlier search, which count wherever they are in a set. `options` are those
-    `asked` for, with a number in place of each default that follows the problem's size.
+    `known` are points that count wherever they are in a set, and an `earlier` search lends its inequalities and
+    inversions. `options` are those `asked` for,
+    with a number in place of each default that follows the problem's size.
     """
 
     def __init__(
@@ -51,12 +52,17 @@ class Sets:
         search: Search,
         theta_limit: float = THETA_LIMIT,
         known: Sequence[Array] = (),
+        earlier: "Sets | None" = None,
     ) -> None:
-        curve = _curve(options, model)
-        self.options, moments = plan(options, curve)
-        self.inequalities = inequalities = Inequalities(curve, moments, theta_limit)
+        self.options: UnknownMarketSize
+        self.inequalities: Inequalities
+        if earlier is None:
+            self.options, moments = plan(options, curve := _curve(options, model))
+            self.inequalities = Inequalities(curve, moments, theta_limit)
+        else:
+            self.options, self.inequalities = earlier.options, earlier.inequalities.up_to(theta_limit)
         self.asked, self.search, self._known = options, search, known
-        markets, count = inequalities.markets, inequalities.moments.declared
+        markets, count = self.inequalities.markets, self.inequalities.moments.declared
         # Counting the moments that cannot bind keeps this from falling as the information weakens.
         self.self_normalised = critical.self_normalised(count, markets, 1 - options.level)
         if np.isinf(self.self_normalised):
@@ -202,10 +208,10 @@ def searched_sets(options: "UnknownMarketSize", model: Model, search: Search) ->
         if not near.at_theta_limit().any():
             return near
     except StillFallingError:
-        far = Sets(options, model, search)
+        far = Sets(options, model, search, earlier=near)
         far.at_theta_limit()
         return far
-    far = Sets(options, model, search, known=[*near.identified.ends, *near.confidence.ends])
+    far = Sets(options, model, search, known=[*near.identified.ends, *near.confidence.ends], earlier=near)
     try:
         far.at_theta_limit()
     except InversionError:

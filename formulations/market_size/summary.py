@@ -63,7 +63,7 @@ def _left_out(sets: Sets) -> list[str]:
     """Say which inequalities were not used, and how to ask for them."""
     model, moments, options, found = sets.inequalities.model, sets.inequalities.moments, sets.options, []
     selection, effects = moments.selection, model.effects.dummies.shape[1]
-    if len(selection.effects) < effects:
+    if sets.inequalities.leaves_effects_out:
         way = ", and only compare products within a market" if selection.sums_to_zero else ""
         found.append(
             f"The search has {len(selection.effects):,} of the {effects:,} fixed effects, so the inequalities use "
