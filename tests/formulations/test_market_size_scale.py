@@ -101,7 +101,7 @@ def test_a_saved_result_rebuilds_its_own_inequalities(tmp_path):
     assert (len(earlier.coordinates), earlier.moments.products) == (41, (40, 40))
 
 
-@pytest.mark.parametrize("markets", [12, 20])
+@pytest.mark.parametrize("markets", [12, 15])
 def test_the_defaults_shrink_to_what_few_markets_can_test(markets):
     model = logit(panel(markets=markets, products=200, turnover=False), None)
     result = md.fit(model, md.UnknownMarketSize())
