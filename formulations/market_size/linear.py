@@ -20,11 +20,12 @@ FAILURE = "A linear program failed, so the sets are unknown"
 
 
 def maximise_linear(
-    c: Array, A: Array, b: Array, lower: Array, upper: Array, near: Array | float = 0.0
+    c: Array, A: Array, b: Array, lower: Array, upper: Array, near: Array | float = 0.0, likely: Array | None = None
 ) -> Array | None:
     """Return an optimal d, or None if there is no feasible one. The box is finite and holds zero.
 
-    Of several optima it is the shortest, or any whose entries are all smaller than `near`.
+    Of several optima it is the shortest, or any whose entries are all smaller than `near`. A large program starts
+    with the rows that are marked as `likely` to bind.
     """
     sizes = np.abs(A).max(axis=0)
     # Every comparison with NaN is false, so such a row would count as met and such a column as empty.
@@ -34,7 +35,7 @@ def maximise_linear(
     if not moving.any():
         return d if b.min() >= -FEASIBLE else None
     program = c[moving] / (np.abs(c[moving]).max() or 1), A[:, moving], b, lower[moving], upper[moving]
-    vertex, tight = None, np.zeros(len(b), bool)
+    vertex, tight = None, np.zeros(len(b), bool) if likely is None else likely
     if moving.sum() <= FEW_VARIABLES:
         vertex, tight = by_pivoting(*program, np.broadcast_to(near, len(c))[moving])
     if vertex is None and (vertex := by_highs(*program, tight)) is None:
@@ -73,7 +74,7 @@ def by_pivoting(c: Array, A: Array, b: Array, lower: Array, upper: Array, near: 
 
 def by_highs(c: Array, A: Array, b: Array, lower: Array, upper: Array, first: Array) -> Array | None:
     """Solve with the rows marked `first`, and add violated rows until there are none."""
-    used, batch = first.copy(), (4 if len(c) <= FEW_VARIABLES else 8) * len(c) + 12
+    used, batch = first.copy(), 4 * len(c) + 12
     used[np.argsort(b)[:batch]] = True
     cost, bounds = np.append(-c, c) + STEP_COST, (0, np.append(upper, -lower))
     while True:

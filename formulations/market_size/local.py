@@ -11,7 +11,7 @@ import numpy as np
 
 from mpecdemand.errors import SolveError
 from mpecdemand.formulations.market_size.inequalities import TINY_SQUARES, Inequalities
-from mpecdemand.formulations.market_size.linear import maximise_linear
+from mpecdemand.formulations.market_size.linear import FEW_VARIABLES, maximise_linear
 from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 400
@@ -21,6 +21,8 @@ SLACK = 1e-4
 FIRST_RADIUS = 0.5
 NEAR = 10.0
 RESTART_STEPS = 3
+# A large program starts with the inequalities that bound in this many before it.
+REMEMBERED = 30
 LEAST_RESTART_GAIN = 1e-3
 
 Box = tuple[Array, Array]
@@ -40,6 +42,8 @@ class LocalSearch:
     def __init__(self, inequalities: Inequalities) -> None:
         self.inequalities, self.coordinates = inequalities, inequalities.coordinates
         self.programs = 0
+        # For each inequality, the number of the last program in which it bound.
+        self._last_bound = np.full(len(inequalities.moments.labels), -REMEMBERED)
 
     def whole(self) -> Box:
         """Return the whole parameter space."""
@@ -181,7 +185,11 @@ class LocalSearch:
         # A needless move costs inversions in theta, and nothing in beta.
         near = np.full(len(gradient), NEAR)
         near[np.flatnonzero(self.coordinates.is_theta)] = 1e-12
-        return maximise_linear(gradient, jacobian, room, lower, upper, near)
+        likely = self._last_bound > self.programs - REMEMBERED
+        move = maximise_linear(gradient, jacobian, room, lower, upper, near, likely)
+        if move is not None and len(move) > FEW_VARIABLES:
+            self._last_bound[jacobian @ move > room - SLACK] = self.programs
+        return move
 
     def _near(self, x: Array, box: Box, radius: float, reach: float = np.inf) -> Box:
         limit = np.where(self.coordinates.is_theta, radius, reach)

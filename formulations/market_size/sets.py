@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpecdemand.errors import InputError, SolveError, listing
+from mpecdemand.errors import InputError, SolveError, listing, warn
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.confirmation import Candidate, confirm_ends
 from mpecdemand.formulations.market_size.global_search import SCANNED, LocalMinima, SearchedSet
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 SELECTION = 1 / 50
 # The bootstrap's own error is larger than this.
 SETTLED = 0.01
+# A search over more parameters than this is announced.
+SLOW_SEARCH = 80
 
 
 class StillFallingError(SolveError):
@@ -204,6 +206,11 @@ def searched_sets(options: "UnknownMarketSize", model: Model, search: Search) ->
     first one stands.
     """
     near = Sets(options, model, search, SCANNED)
+    if (count := len(near.inequalities.coordinates)) > SLOW_SEARCH:
+        warn(
+            f"UnknownMarketSize will search over {count} parameters, which may take many minutes or hours. Move "
+            "dummies from `linear` to `absorb`, lower `effects`, or name the `parameters` that matter."
+        )
     try:
         if not near.at_theta_limit().any():
             return near
