@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import panels
 import pyblp
 from harness import Case
 
@@ -38,6 +39,21 @@ def zeros_dropped(products: pd.DataFrame, random: bool) -> None:
     problem.solve(START * np.eye(len(SIGMAS)), method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}))
 
 
+def on_cars(products: pd.DataFrame) -> md.Result:
+    return md.fit(panels.car_model(products), md.EZMPEC())
+
+
+def on_stores(products: pd.DataFrame, ranges: bool | None = None) -> md.Result:
+    return md.fit(panels.store_model(products), md.EZMPEC(ranges=ranges))
+
+
+def misspecified_cars() -> pd.DataFrame:
+    """An instrument enters utility. So, as on the real cars, no shares inside the bands set the moments to zero."""
+    products = panels.car_panel()
+    effect = np.exp(products.blp_own_fuel / products.blp_own_fuel.std() / 2)
+    return products.assign(quantity=np.ceil(products.quantity * effect).astype(int))
+
+
 def common_valuations(markets: int) -> md.Data:
     return CommonValuations(markets=markets).simulate(0).model.data
 
@@ -55,6 +71,17 @@ CASES = [
         larger=partial(table, 500, random),
     )
     for name, random in [("logit with ranges", False), ("five random coefficients without ranges", True)]
+]
+CASES += [
+    Case("EZMPEC, defaults: 11,000 cars with 351 effects", panels.car_panel, on_cars),
+    Case("EZMPEC, defaults: the same cars, with moments that cannot be zero", misspecified_cars, on_cars),
+    Case("EZMPEC, defaults: 3,504 markets x 11 products", panels.store_panel, on_stores),
+    Case("EZMPEC, defaults: 1,000 markets x 50 products", partial(panels.store_panel, 1_000, 50), on_stores),
+    Case(
+        "EZMPEC, logit without ranges: 1,000 markets x 50 products",
+        partial(panels.store_panel, 1_000, 50),
+        partial(on_stores, ranges=False),
+    ),
 ]
 CASES.append(
     Case(

@@ -17,6 +17,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from mpecdemand.algebra.atom import Linear
 from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -178,7 +179,10 @@ def _inclusive_values(
     labels = model.data.markets if pairs.has_one_draw else len(pairs.market)
     inclusive = program.variables("inclusive", labels, start=np.logaddexp(0, _log_sum_exp(start, draw)))
     own = program.times("Draw", _copying(draw), inclusive)
-    total = ca.exp(-inclusive) + program.times("Draw'", _copying(draw).T, ca.exp(utility - own))
+    summing = Linear("Draw'", _copying(draw).T)
+    # As with the share atom, a solver may never recover from a larger violation.
+    summing.tolerable_violation = 0.1 * len(model.data)
+    total = ca.exp(-inclusive) + program.apply(summing, [ca.exp(utility - own)], ["chosen"])[0]
     program.constrain("inclusive_values", total, equals=1, labels=labels)
     return inclusive, own
 

@@ -88,7 +88,7 @@ class EZMPEC(Formulation):
             return [first]
         start = {name: block.start for name, block in first.variable_blocks.items()}
         name = model.parameters.names[int(np.argmax(sought))]
-        region = minimisers_region(model, bands, spread, start)
+        region = minimisers_region(model, bands, spread, self.inclusive_values, start)
         trial = at_trial_value(model, bands, spread, self.inclusive_values, name, region.value(name, start))
         return [first, region.program(name, Side.UPPER, start), trial]
 
@@ -101,11 +101,15 @@ class EZMPEC(Formulation):
         best = self._select(model, bands, spread, search)
         point, ends = best.solution, None
         if sought and point.converged:
-            ends = Minimisers(model, bands, spread, as_reported(model, point)).ends(search, sought)
+            ends = Minimisers(model, bands, spread, as_reported(model, point), self.inclusive_values).ends(
+                search, sought
+            )
         ranges = None if ends is None else intervals_of(ends, model.parameters.names)
         rule = f"the minimiser that maximises the log-likelihood of the sales less sum(xi^2) / (2 x {spread:.3g}^2)"
         check = check_solution(model, point)
         notes = [*best.notes, *_verdict(model, ranges, sought), *theta_limit_notes(model, ends or {}), *check.notes]
+        if self.ranges is None and not sought and len(model.beta):
+            notes.append("In a problem of this size, ask for ranges by name, or for all with EZMPEC(ranges=True).")
         if point.converged and gmm.has_no_root(model, point["g"], spread**2 * np.eye(len(point["g"]))):
             notes.append(f"{gmm.no_root(point['g'])} This is the nearest point.")
         bands_line = f"{self.bounds}, all holding with probability {1 - self.alpha:g}"
@@ -140,10 +144,10 @@ def _started(build: Callable[[Model], Program], start: Start, model: Model) -> P
 
 
 def _checked_ranges(ranges: Any) -> bool | tuple[str, ...] | None:
-    if ranges is None or (
-        isinstance(ranges, int | float | np.generic) and not isinstance(ranges, str) and ranges in (True, False)
-    ):
-        return None if ranges is None else bool(ranges)
+    if ranges is None:
+        return None
+    if np.isscalar(ranges) and ranges in (True, False):
+        return bool(ranges)
     names = [ranges] if isinstance(ranges, str) else ranges
     if not isinstance(names, list | tuple | pd.Index) or not all(isinstance(name, str) for name in names):
         raise InputError(f"`ranges` must be True, False, None or names such as ['prices'], not {shown(ranges)}.")

@@ -14,8 +14,8 @@ from mpecdemand.runtime.arrays import Array
 
 INTERIOR = "An interior-point method in the log shares"
 MOST_STEPS, TOLERANCE = 300, 1e-9
-# The floor of a row with no sales, below its ceiling. The solver goes on from there if that binds.
-DEPTH = 1_000.0
+# The floor of a row with no sales, below its ceiling. If that binds, the end is left to the solver.
+DEPTH = 1e5
 TO_BOUNDARY = 0.995
 
 
@@ -43,6 +43,8 @@ def end_start(model: Model, bands: Bands, spread: float, costs: Array, delta: Ar
         if not np.isfinite(error := system.error):
             return None
         if error < TOLERANCE:
+            if np.any((lower > bands.logs[0]) & (slacks[0] < 1)):
+                return None
             g = moments.softness * (model.instrument_basis.T @ by_delta)
             fitted = moments.fitted.T @ shares.delta - moments.softness * on_fitted
             return shares.start(

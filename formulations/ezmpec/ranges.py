@@ -5,7 +5,7 @@ solve. So the search goes on by holding the parameter at trial values, where the
 well posed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -35,6 +35,8 @@ DELTA_REACHES, THETA_REACH = (50, 200, 800, 3200, 12800), 1.0
 # Each trial value costs a solve, so these follow a linear coefficient only this far.
 FARTHEST_BETA = 20.0
 BISECTIONS = 10
+# With more products in a market, the dense share equations cost more than any number of slow iterations.
+MOST_NESTED_PRODUCTS = 200
 # By default every parameter's range is sought up to this many linear coefficients, and this many rows times those.
 FEW_COEFFICIENTS, LITTLE_WORK = 20, 25_000
 
@@ -58,16 +60,23 @@ def sought_names(model: Model, ranges: bool | Sequence[str] | None) -> list[str]
 
 
 def minimisers_region(
-    model: Model, bands: Bands, spread: float, centre: Values, multipliers: Values | None = None
+    model: Model,
+    bands: Bands,
+    spread: float,
+    inclusive_values: bool | None,
+    centre: Values,
+    multipliers: Values | None = None,
 ) -> Region:
     """Return the minimisers near a point, with the paper's objective as a heavy penalty.
 
-    The programs have the point's form of the share equations, and start from its `multipliers` if those are given.
+    The point's `multipliers` suit ends that are very near it.
     """
     space = ParameterSpace(model, centre["theta"])
     theta = space.box("theta", space.positive(centre["theta"]), THETA_REACH)
     boxes = [{"delta": space.box("delta", centre["delta"], reach), "theta": theta} for reach in DELTA_REACHES]
-    penalised = partial(_penalised, model, bands, spread, centre, multipliers)
+    penalised: Callable[[], Program] = partial(_penalised, model, bands, spread, inclusive_values)
+    if multipliers is not None:
+        penalised = partial(_resumed, penalised, centre, multipliers)
     return Region(space, penalised, boxes, np.sqrt(len(model.data)))
 
 
@@ -89,12 +98,13 @@ def at_trial_value(
     return program
 
 
-def _penalised(
-    model: Model, bands: Bands, spread: float, centre: Values, multipliers: Values | None
-) -> Program:
+def _penalised(model: Model, bands: Bands, spread: float, inclusive_values: bool | None) -> Program:
     about = "For each end of a range: the least or the greatest value of a parameter among the minimisers of Q."
-    program = among_minimisers(declare(model, bands, "inclusive" in centre, name="EZ-MPEC range", about=about), spread)
-    return program if multipliers is None else resuming(program, centre, multipliers)
+    return among_minimisers(declare(model, bands, inclusive_values, name="EZ-MPEC range", about=about), spread)
+
+
+def _resumed(build: Callable[[], Program], centre: Values, multipliers: Values) -> Program:
+    return resuming(build(), centre, multipliers)
 
 
 @dataclass(frozen=True)
@@ -105,6 +115,7 @@ class Minimisers:
     bands: Bands
     spread: float
     point: Solution
+    inclusive_values: bool | None
 
     def ends(self, search: Search, names: Sequence[str]) -> Ends:
         """Return the ends of beta and theta, having sought those of these parameters."""
@@ -133,8 +144,16 @@ class Minimisers:
         """The minimisers, in boxes around the known one."""
         # A positive Q leaves the shares almost no room, so every end is near the known point.
         multipliers = self.point.multiplier_arrays if is_pressed(self.point, self.spread) else None
-        region = minimisers_region(self.model, self.bands, self.spread, self.point.arrays, multipliers)
+        region = minimisers_region(self.model, self.bands, self.spread, self._form, self.point.arrays, multipliers)
         return replace(region, contains=self._is_minimiser)
+
+    @property
+    def _form(self) -> bool | None:
+        """Far from the estimate rho can near one, where the nests' equations are so steep that a solve crawls."""
+        model, products = self.model, self.model.data.product_counts
+        if self.inclusive_values is None and model.nest_of is not None and not is_pressed(self.point, self.spread):
+            return bool(has_inclusive_values(self.point) and products.max() > MOST_NESTED_PRODUCTS)
+        return self.inclusive_values
 
     def _nearby(self, search: Search, key: Key) -> End:
         """An end that one solve does not settle is left at the limit of the search, for the trial values to go on."""
@@ -157,7 +176,7 @@ class Minimisers:
         if start is None:
             return None
         centre = {block: start.values.get(block, values) for block, values in self.point.arrays.items()}
-        region = minimisers_region(model, self.bands, self.spread, centre, start.multipliers)
+        region = minimisers_region(model, self.bands, self.spread, self._form, centre, start.multipliers)
         end = find_end(search, replace(region, boxes=region.boxes[:1], contains=self._is_minimiser), *key, centre)
         return end if end.found is Found.ATTAINED else None
 
@@ -175,7 +194,7 @@ class Minimisers:
             else:
                 trial, bisections = (fits + fails) / 2, bisections + 1
             near = self.model.starting_at_theta(space.as_searched(inside["theta"]))
-            program = at_trial_value(near, self.bands, self.spread, has_inclusive_values(self.point), name, trial)
+            program = at_trial_value(near, self.bands, self.spread, self._form, name, trial)
             held = staged(search, near.holding({name: trial}), self.bands, self.spread).solve(program)
             if not held.converged:
                 return End(np.nan, Found.FAILED, fits, inside)
