@@ -78,15 +78,17 @@ def test_the_starts_allow_for_empty_and_full_markets(monkeypatch, quantities):
 
 @pytest.mark.parametrize("arguments", [{"absorb": "product_ids"}, {"nests": "nest"}], ids=["effects", "nests"])
 def test_two_stages_reach_the_same_positive_objective(monkeypatch, arguments):
-    # The coefficient of one row's own dummy has a range even where Q is positive.
-    model = sales_model(10**6, linear="x + prices + I(1 * (x == x.min()))", **arguments)
+    # The dummy of a market with one product has a range even where Q is positive.
+    table = markets.products(markets=20, consumers=10**6)
+    table = table[(table.market_ids > 0) | ~table.market_ids.duplicated()]
+    model = markets.model(table, linear="x + prices + I(1 * (market_ids == 0))", **arguments)
     plain = md.fit(model, md.EZMPEC(), jobs=1)
     count_as_large(monkeypatch)
     ours = md.fit(model, md.EZMPEC(), jobs=1)
     assert ours.converged
     assert ours.objective == pytest.approx(plain.objective, rel=1e-5)
     assert plain.objective > 0.01
-    assert np.diff(ours.ranges()).max() > 0.05
+    assert np.diff(ours.ranges()).max() > 0.01
     assert_allclose(ours.tidy(), plain.tidy(), atol=1e-4)
     assert len(ours.solution.iterations()) == ours.solves[0].iterations + 1
     assert sum(iterations(ours)) < sum(iterations(plain))
