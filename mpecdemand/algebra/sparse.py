@@ -14,6 +14,8 @@ from mpecdemand.errors import InputError
 from mpecdemand.runtime.arrays import Array, ranks_within, stacked
 
 MOST_NONZEROS = 200_000_000
+# BLAS multiplies at least this many pairs in the time that a sparse product takes for one.
+BLAS_SPEED, MOST_DENSE_ENTRIES = 30, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Matrix:
                 "fits in memory. Give each dense linear combination a variable of its own, defined by a constraint."
             )
         if terms.sum() > 2 * (len(self.rows) + len(other.rows)):
-            return _library_product(self, other)
+            return _library_product(self, other, int(terms.sum()))
         left = np.repeat(np.arange(len(terms)), terms)
         order = np.argsort(other.rows, kind="stable")
         right = order[np.searchsorted(other.rows[order], self.columns)[left] + ranks_within(terms)]
@@ -134,9 +136,12 @@ def _selected(selection: Matrix, matrix: Matrix) -> Matrix:
     return Matrix((selection.shape[0], matrix.shape[1]), selection.rows[matrix.rows], matrix.columns, scaled.source)
 
 
-def _library_product(left: Matrix, right: Matrix) -> Matrix:
-    """Leave a product with long inner sums to BLAS or SciPy, and pick its entries from the answer."""
-    a, b = _Operand(left), _Operand(right)
+def _library_product(left: Matrix, right: Matrix, terms: int) -> Matrix:
+    """Leave a product with long inner sums, of `terms` in all, to BLAS or SciPy. Pick its entries from the answer."""
+    (m, k), n = left.shape, right.shape[1]
+    # A few full rows can make most of the terms, though each matrix is sparse.
+    both_dense = BLAS_SPEED * terms > m * k * n and max(m * k, k * n, m * n) <= MOST_DENSE_ENTRIES
+    a, b = _Operand(left, both_dense), _Operand(right, both_dense)
     pattern = sparse.coo_array(a.filled(np.ones(len(left.rows))) @ b.filled(np.ones(len(right.rows))))
     pattern.sum_duplicates()
     rows, columns = pattern.row.astype(int), pattern.col.astype(int)
@@ -153,9 +158,9 @@ def _library_product(left: Matrix, right: Matrix) -> Matrix:
 class _Operand:
     """A matrix in the form that multiplies fastest: dense if it is nearly so, and otherwise compressed by rows."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, is_dense: bool) -> None:
         self.matrix, (height, width) = matrix, matrix.shape
-        self.is_dense = 4 * len(matrix.rows) > height * width
+        self.is_dense = is_dense or 4 * len(matrix.rows) > height * width
         if self.is_dense:
             self.slots = matrix.rows.astype(np.int64) * width + matrix.columns
         else:
