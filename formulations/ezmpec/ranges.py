@@ -23,7 +23,7 @@ from mpecdemand.formulations.ezmpec.newton import is_large_logit
 from mpecdemand.formulations.ezmpec.program import among_minimisers, declare, has_inclusive_values
 from mpecdemand.formulations.ezmpec.recession import unbounded_ends
 from mpecdemand.formulations.ezmpec.selection import selecting
-from mpecdemand.formulations.ezmpec.stages import is_pressed, resuming, staged
+from mpecdemand.formulations.ezmpec.stages import is_pressed, resume, staged
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import THETA_LIMIT, ParameterSpace
@@ -104,7 +104,9 @@ def _penalised(model: Model, bands: Bands, spread: float, inclusive_values: bool
 
 
 def _resumed(build: Callable[[], Program], centre: Values, multipliers: Values) -> Program:
-    return resuming(build(), centre, multipliers)
+    program = build()
+    resume(program, centre, multipliers)
+    return program
 
 
 @dataclass(frozen=True)

@@ -52,11 +52,11 @@ def is_pressed(solution: Solution, spread: float) -> bool:
     return len(solution["delta"]) >= MANY_ROWS and bool(solution["g"] @ solution["g"] > 1e-5 * spread**2)
 
 
-def resuming(program: Program, point: Values, multipliers: Values) -> Program:
+def resume(program: Program, point: Values, multipliers: Values) -> None:
     """Prepare a program with a weight on Q to start from a point that is very near its solution."""
     per_row = program.constants["priority"].item() * (point["g"] @ point["g"]) / len(point["delta"])
     program.objective_scale = float(np.clip(per_row, 1, LARGEST_SCALE))
-    return program.start_at({}, multipliers=multipliers)
+    program.start_at({}, multipliers=multipliers)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class _TwoStages:
         if first.converged:
             exact.start_from(first)
             if is_pressed(first, self.spread):
-                resuming(exact, first.arrays, first.multiplier_arrays)
+                resume(exact, first.arrays, first.multiplier_arrays)
             exact.start_at(
                 {"effects": self.model.effects.coefficients(first["delta"] - self.model.linear.values @ first["beta"])}
             )
