@@ -1,5 +1,6 @@
 """The IPOPT settings that `Ipopt`, `CyIpopt` and `Pyomo` share."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -43,7 +44,7 @@ WARM = {
 NOISY = {"tiny_step_tol": 1e-7}
 
 # The library and the executable word it differently.
-SUCCESSES = ("Solve_Succeeded", "Optimal_Solution_Found")
+SUCCESSES = ("Solve_Succeeded", "Optimal_Solution_Found", "Solved_To_Acceptable_Level")
 QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 
 
@@ -71,7 +72,8 @@ class IpoptBase(Solver):
         """Solve a program, and check the answer's residuals.
 
         IPOPT relaxes bounds slightly, which helps it, and moves its answer back inside them at the end. If that move
-        makes a steep constraint fail the check, the program is solved again with no relaxation.
+        makes a steep constraint fail the check, the program is solved again with no relaxation: from that answer, and
+        if that fails from its own start.
         """
         solution = super().solve(program)
         evidence = solution.evidence
@@ -79,7 +81,10 @@ class IpoptBase(Solver):
             return solution
         if solution.active().empty:
             return solution
-        return replace(self, options={**self.options, "bound_relax_factor": 0.0}).solve(program)
+        exact, nearby = replace(self, options={**self.options, "bound_relax_factor": 0.0}), copy.copy(program)
+        nearby.variable_blocks = dict(program.variable_blocks)
+        again = exact.solve(nearby.start_from(solution, multipliers=True))
+        return again if again.converged else exact.solve(program)
 
     def settings(self, program: Program | None = None, warm: bool = False) -> dict[str, Any]:
         """Return the defaults, overridden by the user's options."""

@@ -64,7 +64,8 @@ class Outcome(ABC):
     def ends(self) -> pd.DataFrame:
         """Return each end of a set or a range, with how it was `found` and the farthest value that was `reached`.
 
-        `found` is "attained", "at a bound", "proved unbounded", "search limit", "failed" or "empty set".
+        `found` is "attained", "at a bound", "proved unbounded", "search limit", "failed", "not sought" or
+        "empty set".
         """
         if self._end_table is None:
             raise InputError(

@@ -14,7 +14,7 @@ SAVED = {
     "mpecdemand.results.sets.SetResult": "level quantities _intervals _ranges",
     "mpecdemand.results.likelihood.LikelihoodResult": "_delta_errors",
     "mpecdemand.formulations.bounds.result.BoundsResult": (
-        "failed_replications specification_test _shares _offsets _ends"
+        "failed_replications specification_test _shares _offsets _ends _effects"
     ),
     "mpecdemand.formulations.bounds.specification.SpecificationTest": "statistic critical_value p_value",
     "mpecdemand.formulations.ezmpec.result.EZResult": "bounds alpha",
