@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyblp
 from harness import Case
+from panels import car_model, car_panel
 
 import mpecdemand as md
 from mpecdemand.designs.gandhi_lu_shi_2023 import HERMITE, ManyZeros, Scanner
@@ -58,6 +59,10 @@ def pyblp_laplace(tables: Tables) -> None:
     problem.solve(np.array([[START]]), method="1s", optimization=pyblp.Optimization("bfgs", {"gtol": 1e-5}))
 
 
+def default_bounds(table: pd.DataFrame) -> md.Result:
+    return md.fit(car_model(table), md.Bounds())
+
+
 CASES = [
     Case(
         "Bounds, logit: 96,000 rows, 120 product dummies crossed with cubes up to r = 45",
@@ -78,5 +83,8 @@ CASES = [
         bounds_random,
         {"PyBLP, Laplace shares": pyblp_laplace},
         larger=partial(table_3, 1000),
+    ),
+    Case(
+        "Bounds, default arguments: a car panel of 11,000 rows, 340 effects, 13 instruments", car_panel, default_bounds
     ),
 ]

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from harness import Case
+from panels import car_model, car_panel
 from scipy.optimize import brentq, minimize_scalar
 
 import mpecdemand as md
@@ -61,6 +62,10 @@ def random_coefficient_sets(model):
     return md.fit(model, md.ProfiledBounds(parameters=["prices", "sigma[x]"], draws=DRAWS))
 
 
+def default_sets(table):
+    return md.fit(car_model(table), md.ProfiledBounds())
+
+
 def ezmpec_sets(model):
     return md.fit(model, md.EZMPEC(ranges=False)).confidence_set()
 
@@ -80,6 +85,11 @@ CASES = [
         partial(one_taste, 100),
         random_coefficient_sets,
         larger=partial(one_taste, 1000),
+    ),
+    Case(
+        "ProfiledBounds, default arguments: a car panel of 11,000 rows, 340 effects, 13 instruments",
+        car_panel,
+        default_sets,
     ),
     Case(
         "EZMPEC confidence set, a random coefficient, 100 markets x 4 products",

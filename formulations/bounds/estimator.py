@@ -44,7 +44,8 @@ class Bounds(Formulation):
         discrete: The instruments whose values are marked by indicators. By default, the others and the fixed effects.
             They are crossed with one another as far as the joint cells stay large enough.
         r_max: The finest cubes cut each side into 2 r_max parts. By default they average ten rows, or 200 beside fixed
-            effects that they are not crossed with by default, and r_max is at most 50.
+            effects that they are not crossed with by default, and r_max is at most 50. Without an r_max, cubes that
+            would be too many to solve quickly are made coarser, and a note says how.
         interact: Cross the cubes with each discrete instrument. Otherwise its indicators stand beside them. By
             default it is crossed if its values average 20 rows or more and do not each lie within one market.
         projections: 1 cuts each continuous instrument alone, and 2 each pair too. By default, up to two instruments
@@ -136,13 +137,17 @@ class Bounds(Formulation):
         ]
         estimate, ranges, flat, inference = point.parameters, None, np.zeros(len(model.parameters), bool), {}
         ends: Ends = {}
+        effects = np.full(len(point.gamma), np.nan)
         if best.solution.converged:
-            ends = Minimisers(moments, point).ends(model.parameters.free, search)
+            minimisers = Minimisers(moments, point)
+            ends = minimisers.ends(model.parameters.free, search)
             ranges = intervals_of(ends, model.parameters.names)
             flat = is_flat(ranges, model.parameters.scale)
             # Where in a narrow range the solver stops depends on its start, and the middle does not.
             middle = np.flatnonzero(~flat[: len(model.beta)])
             estimate[middle] = ranges[middle].mean(axis=1)
+            if model.effects and not flat.any():
+                effects = minimisers.effects(estimate[: len(model.beta)])
             notes += checks.range_notes(model, ranges, flat) + theta_limit_notes(model, ends)
             if units is not None and (model.parameters.free & ~flat).any():
                 inference = self._infer(moments, point, flat, search, units, notes)
@@ -168,6 +173,7 @@ class Bounds(Formulation):
             _shares=moments.bounds.shares.inside,
             _offsets=np.array([moments.bounds.lower, moments.bounds.upper]),
             solves=(best.solution.evidence, *solves_of(ends)),
+            _effects=effects,
             _ranges=ranges,
             _end_table=table_of(ranges=ends) if ends else None,
             _optima=best.optima,

@@ -37,6 +37,8 @@ VIOLATED = 1e-4
 SLACK = 1e-7
 # In units of utility: an inequality with no more room than this is near binding.
 NEAR = 1e-3
+# In units of utility: bounds this close, as they are at 40 sales, pin down a fixed effect.
+CLOSE_BOUNDS = 0.05
 ABOUT = "For each end of a range, where the minimiser is not a point: no cube's violation may grow."
 ROOM = {
     "least_xi": "the least mean shock that leaves each cube's violation no larger than at the estimate",
@@ -70,6 +72,23 @@ class Minimisers:
     def linear_ends(self, wanted: Array) -> Ends:
         """Return the ends by linear programs alone. They are exact without random coefficients."""
         return self._with_points({key: end for key, (end, _) in self._vertices(self._loose() & wanted).items()}, wanted)
+
+    def effects(self, beta: Array) -> Array:
+        """Return the fixed effects that go with a minimiser's `beta`, with NaN for those that are not pinned down.
+
+        An effect is pinned down by the cubes whose mean cannot move: those that are violated, or whose bounds meet.
+        """
+        moments, model, (least, most) = self.moments, self.moments.model, self._room
+        # A rare effect's cubes have so little weight that only the size of a violation shows it.
+        is_pinned = (most - least <= CLOSE_BOUNDS) | (np.abs(moments.violations(self._shocks)) > CLOSE_BOUNDS)
+        is_pinned |= self._violated
+        design = moments.regressors[is_pinned][:, len(beta) :]
+        arbitrary = np.random.default_rng(0).normal(size=design.shape[1])
+        is_known = np.abs(least_squares(design, design @ arbitrary) - arbitrary) < 1e-5
+        gamma = self.point.gamma
+        if (beta != self.point.beta).any():
+            gamma = gamma + model.effects.coefficients(model.linear.values @ (self.point.beta - beta))
+        return np.where(is_known, gamma, np.nan)
 
     def region(self, rows: Array | None = None) -> Region:
         """Return the minimisers, or the wider set that the inequalities of some cubes leave."""
@@ -129,6 +148,10 @@ class Minimisers:
         return self.moments.shocks(self.point, self.moments.inverse(self.point.theta)[0])
 
     @cached_property
+    def _violated(self) -> Array:
+        return np.asarray(np.abs(self.moments.violations(self._shocks)) * self.moments.root_weights > VIOLATED)
+
+    @cached_property
     def _room(self) -> tuple[Array, Array]:
         """The means of xi between which no violation grows."""
         return np.minimum(-self.moments.upper, self._shocks), np.maximum(-self.moments.lower, self._shocks)
@@ -153,7 +176,7 @@ class Minimisers:
         loose, by_parameters = np.zeros(len(free), bool), self._slopes[0][:, free]
         if not np.isfinite(by_parameters).all():
             return free
-        violated = np.abs(moments.violations(self._shocks)) * moments.root_weights > VIOLATED
+        violated = self._violated
         weights = sparse.diags_array(moments.root_weights[violated])
         columns, effects = weights @ by_parameters[violated], weights @ self._slopes[1][violated]
         columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-6)

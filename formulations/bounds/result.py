@@ -27,10 +27,11 @@ class BoundsResult(Result):
     _shares: Array
     _offsets: Array
     _ends: Array | None = None
+    _effects: Array | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("_shares", "_offsets", "_ends"):
+        for name in ("_shares", "_offsets", "_ends", "_effects"):
             if (values := getattr(self, name)) is not None:
                 object.__setattr__(self, name, frozen(values))
 
@@ -43,9 +44,13 @@ class BoundsResult(Result):
     def products(self) -> pd.DataFrame:
         """`delta`, `xi` and `fitted_share` at the adjusted shares, with `delta_lower` and `delta_upper`.
 
-        The two bounds hold on average, not row by row. Where sales are few, `delta` and `xi` say little.
+        The two bounds hold on average, not row by row. Where sales are few, `delta` and `xi` say little. `xi` is net
+        of `fixed_effects`. Where an effect is NaN, it is net of the effect that gives it a mean of zero.
         """
         delta, xi = self._delta, self.model.xi(self._delta, self._beta)
+        if self._effects is not None and self.model.effects:
+            net = delta - self.model.linear.values @ self._beta - self.model.effects.dummies @ self._effects
+            xi = np.where(np.isnan(net), xi, net)
         lower, upper = delta + self._offsets
         return row_table(
             self.model, delta=delta, xi=xi, fitted_share=self._shares, delta_lower=lower, delta_upper=upper
@@ -76,3 +81,9 @@ class BoundsResult(Result):
         table = super().tidy(level)
         are_points = self._ranges is not None and np.array_equal(*self._ranges.T)
         return table.drop(columns=["range_lower", "range_upper"]) if are_points else table
+
+    def _effect_values(self) -> Array:
+        """The effects are parameters of the criterion, and not a regression's."""
+        if self._effects is None:
+            raise InputError("This result was saved by a release that did not keep its fixed effects. Fit it again.")
+        return self._effects

@@ -25,6 +25,10 @@ INFINITESIMAL = 1e-6
 TRUSTED = 1.0
 # A statistic this many times an upper bound on its critical value is rejected without finding the exact one.
 CLEARLY = 1.5
+# The same for `Linearised` resamples, whose upper bounds are much closer.
+CLEARLY_LINEARISED = 1.05
+# In steps: how finely a large problem is searched for an accepted value, before its set is called empty.
+COARSE = 0.02
 # The solver confirms a statistic if their square roots differ by less than this part of the critical value's.
 AGREEMENT = 0.01
 # The search is repeated if the solver finds a lower statistic at one of its ends.
@@ -95,7 +99,9 @@ class Inversion:
             k = int(np.argmax(profile.held))
             limits = profile.whole.lower[k] * profile.scale[k], profile.whole.upper[k] * profile.scale[k]
         centre = profile.value_of(self.best)
-        return invert_test(self.excess, [centre], self._step(centre), limits)
+        return invert_test(
+            self.excess, [centre], self._step(centre), limits, resolution=COARSE if self._is_large else None
+        )
 
     def _end(self, side: Side, value: float) -> End:
         profile, space = self.profile, ParameterSpace(self.profile.model)
@@ -156,15 +162,16 @@ class Inversion:
         moves, starts = self._starts(value, point, region, moves)
         rank = len(resamples) - min(int(len(resamples) * (self.level + INFINITESIMAL)), len(resamples) - 1)
         allowance, least = INFINITESIMAL * resamples.moments.noise, list[float]()
-        if point.value > CLEARLY * (most := np.sort(starts)[-rank] + allowance):
+        clearly = CLEARLY_LINEARISED if isinstance(resamples, Linearised) else CLEARLY
+        if point.value > clearly * (most := np.sort(starts)[-rank] + allowance):
             return Test(point, most, moves)
         # The first test is exact, since its critical value sets the steps of the search.
         is_hasty = self._is_large and bool(self.tests)
-        low = max(point.value / CLEARLY - allowance, 0) if is_hasty else 0.0
+        low = max(point.value / clearly - allowance, 0) if is_hasty else 0.0
         with Progress(f"Resamples at {self.profile.quantity} = {value:.4g}", len(resamples)) as progress:
             for done, b in enumerate(np.argsort(starts)[::-1]):
                 quantile = least[-rank] if len(least) >= rank else -np.inf
-                if starts[b] <= max(quantile, low or -np.inf) or (is_hasty and quantile > CLEARLY * point.value):
+                if starts[b] <= max(quantile, low or -np.inf) or (is_hasty and quantile > clearly * point.value):
                     break
                 enough = max(quantile, low) if self._is_large else 0.0
                 reached, x = self.profile.minimise(resamples[b], point.x + moves[b], region, enough)
@@ -181,7 +188,10 @@ class Inversion:
             resamples.move_to(point.tangent, point.x)
             moves = self._allowed(point, region, moves)
             if self.profile.search.accelerate:
-                moves = resamples.improved(point.x + moves, region) - point.x
+                moved = resamples.improved(
+                    point.x + moves, region, lambda x: point.x + self._allowed(point, region, x - point.x)
+                )
+                moves = moved - point.x
             return self._tried(point, region, moves)
         resamples.move_to(point.tangent)
         moves, starts = self._tried(point, region, moves)

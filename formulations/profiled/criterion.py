@@ -15,7 +15,7 @@ from mpecdemand.demand.parameters import Parameters
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.profiled.inequalities import Inequalities, Tangent
 from mpecdemand.inference.hinge import Hinge, squared_violations
-from mpecdemand.inference.newton import FEW_UNKNOWNS
+from mpecdemand.inference.newton import FEW_UNKNOWNS, Gram
 from mpecdemand.instruments.cubes import Cubes
 from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
@@ -116,6 +116,7 @@ class Criteria:
         if model.effects:
             self._fill_effects(used)
         self._tangent: Tangent | None = None
+        self._gram: Gram | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -124,8 +125,12 @@ class Criteria:
         values = self._values[draw]
         if self._is_sparse:
             columns = sparse.csr_array((values, self._rows, self._starts), self._shape)
-            return Hinge(columns, self._lower[draw], self._upper[draw])
-        return Hinge(values.reshape(self._shape), self._lower[draw], self._upper[draw])
+        else:
+            columns = values.reshape(self._shape)
+        if len(self) == 1 and self._gram is None:
+            # The sample's criterion is minimised again and again at one tangent.
+            self._gram = Gram(columns)
+        return Hinge(columns, self._lower[draw], self._upper[draw], self._gram)
 
     def values(self, points: Array) -> Array:
         """Return each criterion's value at its own row of `points`."""
@@ -143,7 +148,7 @@ class Criteria:
         if self._tangent is not None and tangent.lower is self._tangent.lower:
             return
         self._tangent, theta = tangent, self.moments.inequalities.model.theta
-        sides = tangent.lower, tangent.upper
+        sides, self._gram = (tangent.lower, tangent.upper), None
         for p, scale in enumerate(theta.scale):
             slopes = [
                 self.moments.weighted_sums(-scale * side[:, 1 + p], self.weights) for side in sides[: self._sides]

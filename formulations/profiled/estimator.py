@@ -27,7 +27,6 @@ from mpecdemand.formulations.profiled.program import declare, of_resample
 from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
 from mpecdemand.formulations.profiled.statistic import Point, Profile
 from mpecdemand.formulations.profiled.thetas import theta_limits, trial_thetas
-from mpecdemand.instruments.cube_budget import LEAST_BUDGET
 from mpecdemand.instruments.model_cubes import model_cubes
 from mpecdemand.model.identification import require_identified_theta
 from mpecdemand.model.model import Model
@@ -38,7 +37,7 @@ from mpecdemand.results.sets import SetResult
 from mpecdemand.runtime.arrays import Array
 
 # The default cubes' limit does not grow with the rows, since every resample holds moments of its own.
-BUDGET = 100_000
+BUDGET, LINEARISED_BUDGET = 100_000, 150_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,7 +173,10 @@ class ProfiledBounds(Formulation):
         require_identified_theta(model)
         bounds, data = inequalities(model, self.epsilon), model.data
         unit_of = independent_units(model, "ProfiledBounds", "use `block` for dependence over time")
-        budget = LEAST_BUDGET if rare_effects(model, unit_of) else BUDGET
+        # With nests, the paper's resamples hold each cube twice.
+        budget = BUDGET if bounds.share_slopes else BUDGET // 2
+        if rare_effects(model, unit_of):
+            budget = LINEARISED_BUDGET
         cubes = model_cubes(
             model,
             self.continuous,
@@ -241,7 +243,7 @@ def _minimise(moments: Moments, search: Search) -> Best:
 def _from_newton_steps(moments: Moments, search: Search, model: Model) -> Program:
     theta = ParameterSpace(model).positive(model.theta.start)
     with accelerator(NEWTON):
-        profile = Profile(moments, theta_limits(moments.inequalities, theta), theta[None], "", search)
+        profile = Profile(moments, ParameterSpace(model).search_limits("theta", theta), theta[None], "", search)
         start = np.concatenate([model.beta.start, np.zeros(len(model.effects.labels)), theta])
         point = profile.at(0.0, start / profile.scale)
     values = np.clip(point.x, profile.whole.lower, profile.whole.upper) * profile.scale

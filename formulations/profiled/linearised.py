@@ -6,6 +6,7 @@ each resample, so hundreds of them fit away noise that they cannot fit in the sa
 Here the sampling error is held at the statistic's minimiser. All resamples then share one matrix.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -72,12 +73,21 @@ class Linearised:
         parts = (self._violations(points, group) for group in self._groups())
         return np.concatenate([np.vecdot(above, above) + np.vecdot(below, below) for above, below in parts])
 
-    def improved(self, points: Array, region: Region) -> Array:
-        """Take a Newton step in every resample at once, as if each cube had one side that binds. Bounds are ignored."""
-        shared = self._shared
-        gradients = [shared.columns @ np.subtract(*self._violations(points, group)).T for group in self._groups()]
-        gram = self._gram(np.full(len(shared.lower), len(self.moments.cubes) / len(shared.lower)))
-        return np.asarray(points + newton_steps(gram, self._gram.ridge, np.hstack(gradients), region).T)
+    def improved(self, points: Array, region: Region, allowed: Callable[[Array], Array]) -> Array:
+        """Take a Newton step in every resample at once, as if one side of each cube were binding.
+
+        `allowed` returns the nearest points of the region. Where that changes a step, the other coordinates adjust.
+        """
+        columns, ridge = self._shared.columns, self._gram.ridge
+        gradients = np.hstack([columns @ np.subtract(*self._violations(points, group)).T for group in self._groups()])
+        gram = self._gram(np.full(columns.shape[1], len(self.moments.cubes) / columns.shape[1]))
+        moved = points + newton_steps(gram, ridge, gradients, region).T
+        is_held = ((moved < region.lower) | (moved > region.upper)).any(axis=0)
+        rest = replace(region, free=region.free & ~is_held)
+        if not is_held.any() or not rest.free.any() or (rest.normal is not None and not rest.normal[rest.free].any()):
+            return np.asarray(moved)
+        moved = allowed(moved)
+        return np.asarray(moved + newton_steps(gram, ridge, gradients + gram @ (moved - points).T, rest).T)
 
     def _within_own_bounds(self, effects: Array, lower: Array, upper: Array) -> Array:
         """Move the effects until each one's own rows meet their bounds on average.

@@ -30,6 +30,7 @@ def invert_test(
     limits: Interval = (-np.inf, np.inf),
     tolerance: float = 1e-3,
     far: float = FAR,
+    resolution: float | None = None,
 ) -> Interval:
     """Return the hull of the values that a test accepts, or `EMPTY` if it accepts none of those tried.
 
@@ -43,6 +44,7 @@ def invert_test(
         limits: The parameter space. An accepted limit is an end.
         tolerance: The precision of an end, in steps. The error makes the interval wider.
         far: An end is infinite if the value this many steps away is accepted.
+        resolution: In steps, how closely to look for an accepted value between the grid's. By default, `tolerance`.
     """
 
     @cache
@@ -56,7 +58,7 @@ def invert_test(
     values = np.unique(np.clip(np.concatenate([inner[0] - reach, inner, inner[-1] + reach]), *limits))
     # From the middle outwards, so that a test can start each solve from its last one.
     accepted = [v for v in sorted(values, key=lambda v: (v < inner[0], abs(v - inner[0]))) if checked(v) <= 0]
-    if not (accepted := accepted or _between_grid_points(checked, values, tolerance * step)):
+    if not (accepted := accepted or _between_grid_points(checked, values, (resolution or tolerance) * step)):
         return EMPTY
     low, high = min(accepted), max(accepted)
     below, above = values[values < low], values[values > high]

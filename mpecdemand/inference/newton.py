@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotrf
 
 from mpecdemand.runtime.arrays import Array
@@ -57,18 +58,21 @@ class Gram:
         rows, size = self._rows, len(self._product)
         is_dense = np.full(len(weights), True)
         if sparse.issparse(rows):
-            # A sparse product's overhead is that of about a hundred dense rows.
-            is_dense = (np.diff(rows.indptr) > DENSE_ROW * size) | (np.count_nonzero(weights) * size**2 < 1e7)
+            # A sparse product's overhead is that of so many dense multiplications.
+            is_dense = (np.diff(rows.indptr) > DENSE_ROW * size) | (np.count_nonzero(weights) * size**2 < 3e7)
             if len(light := np.flatnonzero(~is_dense & (weights != 0))):
                 part = rows[light]
                 self._product += (sparse.csr_array(part.T) * weights[light] @ part).toarray()
-        for sign in 1, -1:
-            chosen = np.flatnonzero(is_dense & (sign * weights > 0))
-            for first in range(0, len(chosen), step := max(BLOCK // size, 1)):
-                some = chosen[first : first + step]
-                block = rows[some].toarray() if sparse.issparse(rows) else rows[some]
-                block *= np.sqrt(sign * weights[some])[:, None]
-                (np.add if sign > 0 else np.subtract)(self._product, block.T @ block, out=self._product)
+        chosen, step = np.flatnonzero(is_dense & (weights != 0)), max(BLOCK // size, 1)
+        for some in (chosen[first : first + step] for first in range(0, len(chosen), step)):
+            block = rows[some].toarray() if sparse.issparse(rows) else rows[some]
+            if len(some) > size and (weights[some] > 0).all():
+                # NumPy takes half the time over a matrix's product with itself.
+                block *= np.sqrt(weights[some])[:, None]
+                self._product += block.T @ block
+            else:
+                scaled = block * weights[some, None]
+                self._product = dgemm(1, scaled.T, block.T, 1, self._product.T, trans_b=True, overwrite_c=True).T
 
     @cached_property
     def _rows(self) -> Any:

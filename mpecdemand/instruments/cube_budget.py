@@ -18,6 +18,8 @@ from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
 LEAST_BUDGET, ENTRIES_PER_ROW = 200_000, 10
+# Where coarse cubes do not identify the parameters, r is raised again as far as this.
+LAST_RESORT = 10
 SAVINGS = {
     "projections": "each instrument is cut alone",
     "interact": "the cubes are not crossed with discrete instruments",
@@ -44,35 +46,37 @@ def affordable(model: Model, build: Callable[..., Cubes], savings: Mapping[str, 
         savings: Arguments of `build` that give fewer cubes. They are added in turn, if lowering r is not enough.
         budget: The limit on the sum of `entries`.
     """
-    tried: list[tuple[int, Cubes]] = []
+    best: tuple[int, Cubes] | None = None
     for count in range(len(savings) + 1):
         used = dict(list(savings.items())[:count])
         for size, cubes, is_capped in _coarser(model, partial(build, **used), budget):
-            changes = [SAVINGS[name] for name in used]
-            if is_capped:
-                changes.append(f"r stops at {cubes.r.max()}")
-            if size <= budget and (not changes or _identifies(model, cubes)):
-                return _with_note(cubes, changes)
-            # Coarser cubes might identify nothing, and the estimator then says what is wrong with the usual ones.
-            if not tried or (size < tried[-1][0] and _identifies(model, cubes)):
-                tried.append((size, _with_note(cubes, changes)))
-    return tried[-1][1] if tried else build(largest_r=1, **savings)
+            changes = [SAVINGS[name] for name in used] + ([f"r stops at {cubes.r.max()}"] if is_capped else [])
+            # If nothing identifies the model, the estimator gets the first cubes and says what is wrong with them.
+            if best is None or (size < best[0] and _identifies(model, cubes)):
+                best = size, _with_note(cubes, changes)
+        if best is not None and best[0] <= budget:
+            break
+    return build(largest_r=1, **savings) if best is None else best[1]
 
 
 def _coarser(model: Model, build: Callable[..., Cubes], budget: int) -> Iterator[tuple[int, Cubes, bool]]:
     """Yield the usual cubes and then some with a lower r, each with its size and whether r was lowered."""
-    largest = LARGEST_R
-    while largest:
+    least, largest = 1, LARGEST_R
+    while largest >= least:
         try:
             cubes = build(largest_r=largest)
         except TooManyCubes:
             largest //= 3
             continue
         sizes = np.cumsum(np.bincount(cubes.r, entries(model, cubes))).astype(int)
-        yield int(sizes[-1]), cubes, largest < LARGEST_R
-        if sizes[-1] <= budget or len(sizes) <= 2:
+        is_capped, reached = largest < LARGEST_R, len(sizes) - 1
+        if is_capped and reached == largest < LAST_RESORT and not _identifies(model, cubes):
+            least = largest = largest + 1
+            continue
+        yield int(sizes[-1]), cubes, is_capped
+        if sizes[-1] <= budget or reached <= least:
             return
-        largest = max(int(np.sum(sizes[1:] <= budget)), 1)
+        largest = max(int(np.sum(sizes[1:] <= budget)), least)
 
 
 def _identifies(model: Model, cubes: Cubes) -> bool:
@@ -94,8 +98,8 @@ def _with_note(cubes: Cubes, changes: list[str]) -> Cubes:
     if not changes:
         return cubes
     note = (
-        f"With this many instruments and fixed effects the usual cubes would be slow, so there are fewer: "
+        f"The usual cubes of these instruments would be too many to solve quickly, so there are fewer: "
         f"{', and '.join(changes)}. Coarser cubes are valid, but may lose precision. Pass `r_max`, such as "
-        f"r_max={cubes.r.max() + 1}, to lift this limit."
+        f"r_max={cubes.r.max() + 1}, to lift this limit and choose the cubes yourself."
     )
     return replace(cubes, notes=(note,))
