@@ -11,6 +11,7 @@ from mpecdemand.errors import SolveError
 from mpecdemand.formulations.common.projection import BEYOND_END
 from mpecdemand.formulations.market_size.confirmation import Candidate
 from mpecdemand.formulations.market_size.inequalities import Inequalities, regression
+from mpecdemand.formulations.market_size.linear import FEW_VARIABLES
 from mpecdemand.formulations.market_size.local import SLACK, LocalSearch, Objective
 from mpecdemand.inference.intervals import EMPTY, Interval
 from mpecdemand.results.ends import End, Found, Side
@@ -24,6 +25,7 @@ SCANNED = 4.0
 REFINING_STEPS = 3
 # An endogenous coefficient is searched in bands, whose edges are this many standard errors from the best fit.
 EDGES = np.array([1, 2, 3, 4.5, 7, 11, 18, 32, 80, 400, np.inf])
+FRESH_BANDS = 10
 # An end is infinite if moving the limits of the search would gain this much.
 GAIN_BEYOND_LIMIT = 2e-3
 NEARLY_REJECTED = 0.5
@@ -55,7 +57,12 @@ class LocalMinima:
         self.bands = [
             self._bands(centre, k, sign * ray, max(ceiling, least + 1)) for k, ray in rays for sign in (-1, 1)
         ]
-        x, value = min(chain(*self.bands), key=lambda found: found[1], default=(centre, least))
+        self.fresh: list[list[tuple[Array, float]]] = []
+        is_large = inequalities.leaves_effects_out or self.coordinates.linear > FEW_VARIABLES
+        if is_large or least > ceiling - NEARLY_REJECTED:
+            for k, ray in zip(self.coordinates.endogenous.tolist(), self.rays, strict=True):
+                self.fresh += [self._fresh_bands(centre, k, sign * ray, max(ceiling, least + 1)) for sign in (-1, 1)]
+        x, value = min(chain(*self.bands, *self.fresh), key=lambda found: found[1], default=(centre, least))
         if value < least:
             self.scan.append(search.minimise_violation(x, search.whole(), SLACK))
         self.best, self.least = min(self.scan, key=lambda found: found[1])
@@ -102,6 +109,10 @@ class LocalMinima:
         """Return the minima that lie in the set. Of the bands, only the outermost on each side counts."""
         outermost = [[x for x, value in side if value <= level][-1:] for side in self.bands]
         inside = [x for x, value in self.scan if value <= level] + [x for side in outermost for x in side]
+        # Of the fresh ones, the outermost in each piece of the set.
+        for side in self.fresh:
+            beyond = [value for _, value in side[1:]]
+            inside += [x for (x, value), after in zip(side, [*beyond, np.inf], strict=False) if value <= level < after]
         return list({x.tobytes(): x for x in inside}.values())
 
     def refined(self) -> Array:
@@ -148,6 +159,28 @@ class LocalMinima:
                 x = np.clip(x + ray * ray[k] * ((near + far) / 2 - x[k]), *box)
                 found.append(search.minimise_violation(x, box, ROUGH, ceiling))
                 x = found[-1][0]
+        return found
+
+    def _fresh_bands(self, centre: Array, k: int, ray: Array, ceiling: float) -> list[tuple[Array, float]]:
+        """Search bands on one side of the least-squares fit, each from a regression of its own.
+
+        With many coefficients, a search that goes on from the band before can pass over a piece of the set. The
+        statistic depends on the direction of the residuals, so these bands turn them through equal angles.
+        """
+        inequalities, coordinates, search = self.inequalities, self.coordinates, self.search
+        design, linear, fit = inequalities.design, coordinates.linear, centre.copy()
+        delta = inequalities.support(centre).delta.mean(axis=1)
+        residuals = inequalities.as_weighed(delta - inequalities.X @ coordinates.split(centre)[0])
+        fit[:linear] += (move := np.linalg.lstsq(design, residuals)[0])
+        unit = np.linalg.norm(residuals - design @ move) / (np.linalg.norm(design @ ray[:linear]) + 1e-12)
+        steps = ray[k] * unit * np.tan(np.linspace(0, np.pi / 2, 2 * FRESH_BANDS + 1))
+        marks, found = np.clip(fit[k] + steps, coordinates.lower[k], coordinates.upper[k]), []
+        for near, middle, far in zip(marks[:-1:2], marks[1::2], marks[2::2], strict=True):
+            if near != far:
+                box = search.at_theta(centre)
+                box[0][k], box[1][k] = sorted([near, far])
+                x = np.clip(fit + ray * ray[k] * (middle - fit[k]), *box)
+                found.append(search.minimise_violation(x, box, ROUGH, ceiling))
         return found
 
 

@@ -120,6 +120,20 @@ def test_products_are_not_chosen_by_their_sales():
     assert any("Of 40 products, the 3" in note for note in result.notes)
 
 
+def test_a_small_piece_of_the_set_is_not_passed_over():
+    """The instrument's effects differ by product, so the statistic has several minima in the price coefficient."""
+    table = panel(10, 80, 8, False)
+    on_price, on_sales = (
+        0.5 * np.random.default_rng(10).normal(size=(2, 8))[:, table.product_ids] * table.cost.to_numpy()
+    )
+    table = table.assign(prices=3 + on_price + table.xi)
+    table["quantity"] = np.exp(table.quality - table.prices + table.xi + 0.5 * on_sales)
+    result = md.fit(logit(table), md.UnknownMarketSize(effects=6, cubes=4))
+    m = result._sets.inequalities.by_market(result._sets.minima.best)
+    assert np.max(np.sqrt(80) * m.mean(axis=0) / m.std(axis=0)) < result.critical_value
+    assert result.conf_int().lower.item() < -0.74 < result.conf_int().upper.item()
+
+
 def test_packed_sums_are_the_plain_ones(monkeypatch):
     monkeypatch.setattr(sums, "WORTH_PACKING", 0)
     inequalities = inequalities_of(md.UnknownMarketSize(**FEW, outside=(0.2, 1)), logit(panel()))
