@@ -44,7 +44,8 @@ WARM = {
 NOISY = {"tiny_step_tol": 1e-7}
 
 # The library and the executable word it differently.
-SUCCESSES = ("Solve_Succeeded", "Optimal_Solution_Found", "Solved_To_Acceptable_Level")
+SUCCESSES = ("Solve_Succeeded", "Optimal_Solution_Found")
+NEAR_SUCCESSES = (*SUCCESSES, "Solved_To_Acceptable_Level")
 QUASI_NEWTON = {"hessian_approximation": "limited-memory", "limited_memory_max_history": 30}
 
 
@@ -77,7 +78,7 @@ class IpoptBase(Solver):
         """
         solution = super().solve(program)
         evidence = solution.evidence
-        if evidence.is_stationary or evidence.status not in SUCCESSES or "bound_relax_factor" in self.options:
+        if evidence.is_stationary or evidence.status not in NEAR_SUCCESSES or "bound_relax_factor" in self.options:
             return solution
         if solution.active().empty:
             return solution
