@@ -82,9 +82,8 @@ class IpoptBase(Solver):
             return solution
         if solution.active().empty:
             return solution
-        exact, nearby = replace(self, options={**self.options, "bound_relax_factor": 0.0}), copy.copy(program)
-        nearby.variable_blocks = dict(program.variable_blocks)
-        again = exact.solve(nearby.start_from(solution, multipliers=True))
+        exact = replace(self, options={**self.options, "bound_relax_factor": 0.0})
+        again = exact.solve(copy.copy(program).start_from(solution, multipliers=True))
         return again if again.converged else exact.solve(program)
 
     def settings(self, program: Program | None = None, warm: bool = False) -> dict[str, Any]:

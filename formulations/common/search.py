@@ -90,7 +90,7 @@ class Search:
             if not solution._descent:
                 break
             again = copy.copy(program)
-            again.variable_blocks, again.start_multipliers = dict(program.variable_blocks), None
+            again.start_multipliers = None
             again.start_at({name: solution[name] + SADDLE_STEP * step for name, step in solution._descent.items()})
             if not (lower := self.solver.solve(again)).evidence.is_stationary or lower.objective >= solution.objective:
                 break

@@ -69,7 +69,7 @@ class _TwoStages:
     spread: float
 
     def solve(self, program: Program) -> Solution:
-        rough, exact = _copy(program), _copy(program)
+        rough, exact = copy.copy(program), copy.copy(program)
         # The rule's fixed effects would make each iteration several times dearer. Any other tie-breaker will do here.
         moved = (program["delta"] - program.variable_blocks["delta"].start) / self.spread
         rough.minimize(program["priority"] * program["Q"] + ca.sumsqr(moved) / 2, scale=self.scale)
@@ -87,9 +87,3 @@ class _TwoStages:
         totals = {name: getattr(first.evidence, name) + getattr(second.evidence, name) for name in ADDED}
         history = {name: [*first.history.get(name, [])[:-1], *values] for name, values in second.history.items()}
         return replace(second, evidence=replace(second.evidence, **totals), history=history)
-
-
-def _copy(program: Program) -> Program:
-    other = copy.copy(program)
-    other.variable_blocks = dict(program.variable_blocks)
-    return other

@@ -92,6 +92,12 @@ class Program:
         limits = [call.atom.tolerable_violation for call in self.calls if call.atom.tolerable_violation is not None]
         return max(10.0, sum(limits)) if limits else None
 
+    def __copy__(self) -> Self:
+        """A copy has its own starts and bounds."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), variable_blocks=dict(self.variable_blocks))
+        return other
+
     def __contains__(self, name: str) -> bool:
         require_type("name", name, Hashable, A_NAME)
         return name in self.definitions or name in self._symbols
