@@ -58,12 +58,12 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
         alpha_slope = (
             np.zeros((*rows.shape, 1)) if above is below else (above(point) - below(point)) / (2 * step[rows, None])
         )
-        in_all = in_nest = ownership.totals(rows)(margins, point.P[:, :-1])
+        in_all = in_nest = ownership.totals(rows)(margins, point.P)
         if nests is not None and isinstance(point, NestedLogit):
-            in_nest = ownership.totals(rows, nests[:, :-1])(margins, point.p[:, :-1])
+            in_nest = ownership.totals(rows, nests[:, :-1])(margins, point.p)
         own, doubtful = weights * margins[..., None], np.ones(rows.shape, bool)
         if point.chunk.has_many_products and nests is None and not isinstance(point, Probit):
-            doubtful = ~(_upper_bounds(point, firms.totals(rows), weights, own - in_all, alpha, alpha_slope) < 0)
+            doubtful = ~(_upper_bounds(point, firms, weights, own - in_all, alpha, alpha_slope) < 0)
         if not doubtful.any():
             return
         alpha = np.broadcast_to(alpha, shape)
@@ -76,18 +76,27 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
     return evaluate
 
 
-def _upper_bounds(
-    point: Logit, by_firm: Callable[[Array, Array], Array], weights: Array, gains: Array, alpha: Array, slope: Array
-) -> Array:
+def _upper_bounds(point: Logit, firms: Ownership, weights: Array, gains: Array, alpha: Array, slope: Array) -> Array:
     """Bound the sum of each row's diagonal entry and the sizes of its others, in time that is linear in the products.
 
     No eigenvalue exceeds the largest such sum (Gershgorin). `gains` is what each draw's buying j adds to profit, and
-    with g = weights + alpha gains the matrix is a diagonal less the sum over draws of V_j P_l (g_j a_l + a_j g_l).
+    with g = weights + alpha gains the matrix is a diagonal less the mean over draws of P_j P_l (g_j a_l + a_j g_l).
+    Here its rows are not divided by the shares, so one whose share underflows gets zero.
     """
-    V, P, ones = point.V[:, :-1], point.P[:, :-1], np.ones(point.delta.shape)
-    own = 2 * weights[..., 0] * np.vecdot(V, alpha) + np.vecdot(V * gains, alpha**2 + (slope if slope.any() else 0))
-    a, g = np.abs(alpha), np.abs(weights + alpha * gains)
-    return own + np.vecdot(np.abs(V), g * by_firm(ones, P * a) + a * by_firm(ones, P * g))
+    P, ones, draws, rows = point.P[:, :-1], np.ones(point.delta.shape), point.chunk.weights, point.chunk.rows
+    g = alpha * gains
+    g += weights
+    g *= P
+    own = np.vecdot(g, draws * alpha) + weights[..., 0] * np.vecdot(P, draws * alpha)
+    if slope.any():
+        own += np.vecdot(P * gains, draws * slope)
+    np.abs(g, out=g)
+    if alpha.shape[1] == 1:
+        a, by_draw = point.P, np.abs(draws * alpha)
+    else:
+        a, by_draw = P * np.abs(alpha), np.abs(draws)
+    by_firm = firms.totals(rows)
+    return own + np.vecdot(g, by_firm(ones, a, by_draw)) + np.vecdot(a[:, : g.shape[1]], by_firm(ones, g, by_draw))
 
 
 def _margins_times_curvature(

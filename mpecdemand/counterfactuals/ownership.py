@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any
 
@@ -16,6 +16,8 @@ from mpecdemand.data.ids import match_ids
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
+
+Totals = Callable[..., Array]
 
 
 @dataclass(frozen=True)
@@ -38,39 +40,47 @@ class Ownership:
         """Return the diagonal of `matrix`, (M, J)."""
         return np.ones(rows.shape) if self.extra is None else 1 + self.extra.diagonal()[self.firm_of[rows]]
 
-    def totals(self, rows: Array, nests: Array | None = None) -> Callable[[Array, Array], Array]:
+    def totals(self, rows: Array, nests: Array | None = None) -> Totals:
         """Return the function that applies `matrix` to (M, J) margins times (M, J, R) values, without forming it.
 
-        With the products' `nests`, only those of one nest count for one another.
+        The values may have a last row for the outside good, which is ignored. A third argument multiplies the answer by
+        (M, 1, R) factors, at next to no cost. With the products' `nests`, only those of one nest count for one another.
         """
         if (key := (rows.tobytes(), rows.shape, nests is None)) not in self._totals:
             self._totals[key] = self._totals_of(rows, nests)
         return self._totals[key]
 
     @cached_property
-    def _totals(self) -> dict[Any, Callable[[Array, Array], Array]]:
+    def _totals(self) -> dict[Any, Totals]:
         return {}
 
-    def _totals_of(self, rows: Array, nests: Array | None) -> Callable[[Array, Array], Array]:
+    def _totals_of(self, rows: Array, nests: Array | None) -> Totals:
         group, firms = np.indices(rows.shape)[0], self.firm_of.max() + 1
         if nests is not None:
             group = group * (nests.max() + 1) + nests
         groups, group_of = np.unique(group.ravel(), return_inverse=True)
         cells, cell_of = np.unique(group_of * firms + self.firm_of[rows].ravel(), return_inverse=True)
         members, edges = np.argsort(cell_of, kind="stable"), np.append(0, np.cumsum(np.bincount(cell_of)))
-        adding = sparse.csr_array((np.ones(rows.size), members, edges))
-        extra = None
+        markets, extra = members // rows.shape[1], None
         if self.extra is not None:
             extra = sparse.kron(sparse.eye_array(len(groups)), self.extra, format="csr")[cells][:, cells]
 
-        def apply(margins: Array, values: Array) -> Array:
-            adding.data = margins.ravel()[members]
-            by_firm = adding @ values.reshape(rows.size, -1)
+        @cache
+        def adding(goods: int) -> sparse.csr_array:
+            columns = members + markets * (goods - rows.shape[1])
+            return sparse.csr_array((np.ones(rows.size), columns, edges), (len(cells), len(rows) * goods))
+
+        def apply(margins: Array, values: Array, factors: Array | None = None) -> Array:
+            matrix = adding(values.shape[1])
+            matrix.data = margins.ravel()[members]
+            by_firm = matrix @ values.reshape(-1, values.shape[2])
             weighted = by_firm if extra is None else by_firm + extra @ by_firm
             if self.rivals:
                 in_group = np.add.reduceat(by_firm, np.searchsorted(cells // firms, np.arange(len(groups))))
                 weighted = weighted + self.rivals * (in_group[cells // firms] - by_firm)
-            return weighted[cell_of].reshape(values.shape)
+            if factors is not None:
+                weighted = weighted * (factors[0] if len(factors) == 1 else factors[markets[edges[:-1]], 0])
+            return weighted.take(cell_of, axis=0).reshape(*rows.shape, -1)
 
         return apply
 

@@ -12,10 +12,11 @@ import pandas as pd
 
 from mpecdemand.algebra.krylov import solve_by_products, solve_each
 from mpecdemand.counterfactuals.curvature import fails_second_order
+from mpecdemand.counterfactuals.extrapolation import Steps, largest
 from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
 from mpecdemand.counterfactuals.rows import row_numbers, row_table
-from mpecdemand.counterfactuals.substitution import flows, warn_of_upward_demand, weighted_flows
+from mpecdemand.counterfactuals.substitution import WeightedFlows, warn_of_upward_demand
 from mpecdemand.data.columns import rows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
@@ -25,7 +26,7 @@ from mpecdemand.runtime.arrays import Array
 TOLERANCE = 1e-11
 ACCELERATED_STEPS = 1_000
 MOST_STEPS = 3_000
-MOST_FLATTENING = 0.5
+MOST_FLATTENING, EARLY_STEPS = 0.5, 2
 # The iteration has diverged when a price is this many times the market's highest observed price or cost.
 DIVERGENCE_RATIO = 1e6
 # In units of utility. A larger margin rests on a diversion to rivals so small that it is mostly rounding error.
@@ -42,7 +43,7 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
     def margins(point: Logit) -> Array:
         alpha = marginal_utility(point)
         solved = _margins(point, alpha, ownership)
-        in_utility = np.abs(solved) * np.vecdot(np.abs(point.V[:, :-1]), np.abs(alpha))
+        in_utility = np.abs(solved) * np.abs(point.buyers_mean(np.abs(alpha)))
         return np.where(in_utility < LARGEST_MARGIN, solved, np.nan)
 
     costs = demand.column(demand.price) - demand.by_row(margins)
@@ -82,7 +83,7 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
         warn_of_upward_demand(demand, UNBOUNDED_PROFIT)
     # A saving lowers a cost even where the implied one is negative.
     costs = costs + np.abs(costs) * changes
-    prices, solved = equilibrium(demand, after, costs)
+    prices, shares, solved = equilibrium(demand, after, costs)
     if not solved.all():
         message = (
             f"No equilibrium was found in {_markets(demand, ~solved)}. There may be none, as when demand is inelastic "
@@ -96,78 +97,72 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
     if (not_maximum := solved & fails_second_order(merged, after, costs)).any():
         markets = _markets(demand, not_maximum)
         warn(f"The new prices fail a second-order condition in {markets}, so they are not an equilibrium.")
-    shares = merged.shares() * known
     return row_table(
         model, prices=prices * known, shares=shares, costs=costs, prices_before=before, shares_before=demand.shares()
     )
 
 
-def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tuple[Array, Array]:
-    """Return the equilibrium that is reached from the observed prices, and mark the markets where one was found.
+def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tuple[Array, Array, Array]:
+    """Return the prices and shares of the equilibrium that the observed prices lead to, and mark the solved markets.
 
-    The iteration is Morrow and Skerlos's (2011), with a spectral step length for each market at first. A market
+    The iteration is Morrow and Skerlos's (2011), with extrapolated steps at first. A market
     counts as solved only if its first-order conditions hold, and its buyers dislike higher prices, at the answer.
     """
     data, observed = demand.model.data, demand.column(demand.price)
-    market_of, totals = data.market_of, data.market_totals
-    ceiling = DIVERGENCE_RATIO * _largest(np.maximum(np.abs(observed), np.abs(costs)), market_of)
+    market_of = data.market_of
+    ceiling = DIVERGENCE_RATIO * largest(np.maximum(np.abs(observed), np.abs(costs)), market_of)
     # Terms such as log(prices) need prices that stay positive.
     keep_positive = (observed > 0) & (not demand.is_linear_in_price())
-    prices, moved, previous = observed, np.zeros(len(costs)), np.zeros(len(costs))
+    prices, shares, steps = observed, np.full(len(costs), np.nan), Steps(market_of)
     active, solved = np.ones(len(data.markets), bool), np.zeros(len(data.markets), bool)
     for iteration in range(MOST_STEPS):
-        residual, slope, spread = _conditions(demand.at_prices(prices), ownership, costs, active)
+        at, is_early = demand.at_prices(prices), iteration < EARLY_STEPS
+        residual, slope, fitted, *variance = _conditions(at, ownership, costs, active, is_early)
         with np.errstate(all="ignore"):
-            error = _largest(np.where(slope < 0, np.abs(residual), np.inf), market_of)
+            error = largest(np.where(slope < 0, np.abs(residual), np.inf), market_of)
+            shares = np.where((active & (error <= TOLERANCE))[market_of], fitted, shares)
             solved |= active & (error <= TOLERANCE)
-            active &= (error > TOLERANCE) & np.isfinite(error) & (_largest(np.abs(prices), market_of) < ceiling)
+            active &= (error > TOLERANCE) & np.isfinite(error) & (largest(np.abs(prices), market_of) < ceiling)
             if not active.any():
                 break
-            # As a price rises, its most sensitive buyers leave first, which flattens its first-order condition.
-            flattening = np.clip(spread / slope**2, 0, MOST_FLATTENING) if iteration < ACCELERATED_STEPS else 0
-            step = np.where(active[market_of], -residual / slope / (1 - flattening), 0)
-            length = totals(moved * (previous - step)) / totals((previous - step) ** 2)
-            # Extrapolation may move utility by one at most, so that it does not jump to another equilibrium.
-            length = np.clip(length, 0.1, np.maximum(1, 1 / error))
-            length = np.where((totals(moved * (previous - step)) > 0) & (iteration < ACCELERATED_STEPS), length, 1)
-        moved, previous = np.where(active[market_of], step * length[market_of], 0), step
-        moved = np.where(keep_positive, np.maximum(moved, -prices / 2), moved)
-        prices = prices + moved
-    return np.where(solved[market_of], prices, observed), solved
+            step = np.where(active[market_of], -residual / slope, 0)
+            if is_early:
+                # As a price rises, its most sensitive buyers leave first, which flattens its first-order condition.
+                stretch = 1 / (1 - np.clip(np.nan_to_num(variance[0] / slope**2), 0, MOST_FLATTENING))
+            if iteration < ACCELERATED_STEPS:
+                step = np.where(active[market_of], steps.extrapolated(stretch * step, error), 0)
+        steps.taken = np.where(keep_positive, np.maximum(step, -prices / 2), step)
+        prices = prices + steps.taken
+    return np.where(solved[market_of], prices, observed), shares, solved
 
 
 def _margins(point: Logit, alpha: Array, ownership: Ownership) -> Array:
     """Solve the first-order conditions, which are linear in the margins."""
-    right = -np.ones(point.delta.shape)
-
-    def matrices() -> Array:
-        return ownership.matrix(point.chunk.rows) * flows(point, alpha)
-
+    right, flows = -np.ones(point.delta.shape), WeightedFlows(point, alpha, ownership)
     if not point.chunk.has_many_products:
-        return solve_each(matrices(), right[..., None])[..., 0]
+        return solve_each(flows.matrices(), right[..., None])[..., 0]
     # In units of utility the matrix is near the identity.
-    times, slope = weighted_flows(point, alpha, ownership), np.vecdot(point.V[:, :-1], np.abs(alpha))
+    slope = point.buyers_mean(np.abs(alpha))
     scaled = solve_by_products(
-        lambda x: times(x[:, 0] / slope)[:, None], lambda: matrices() / slope[:, None], right[:, None]
+        lambda x: flows(x[:, 0] / slope)[:, None], lambda: flows.matrices() / slope[:, None], right[:, None]
     )
     return scaled[:, 0] / slope
 
 
-def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array) -> Array:
-    """Return each row's first-order condition, and the mean and the variance of its buyers' marginal utility of price.
+def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array, with_variance: bool) -> Array:
+    """Return each row's first-order condition, its buyers' mean marginal utility of price, and its share.
 
-    They are NaN in a chunk with no active market.
+    The variance that goes with the mean comes last, on request. All are NaN in a chunk with no active market.
     """
     margins, marginal_utility = demand.column(demand.price) - costs, demand.marginal_utility(demand.price)
 
     def evaluate(chunk: Chunk) -> Array:
         if not active[chunk.markets].any():
-            return np.full((*chunk.rows.shape, 3), np.nan)
+            return np.full((*chunk.rows.shape, 3 + with_variance), np.nan)
         point = demand.point(chunk)
-        alpha = marginal_utility(point)
-        residual = 1 + weighted_flows(point, alpha, ownership)(margins[chunk.rows])
-        slope, square = (np.vecdot(point.V[:, :-1], (alpha / point.tau) ** power) for power in (1, 2))
-        return np.stack([residual, slope, square - slope**2], axis=2)
+        flows = WeightedFlows(point, marginal_utility(point), ownership)
+        columns = [1 + flows(margins[chunk.rows]), flows.mean, flows.shares]
+        return np.stack([*columns, flows.variance()] if with_variance else columns, axis=2)
 
     system = demand.model.demand
     return system.by_row(system.map(evaluate)).T
@@ -175,9 +170,3 @@ def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active
 
 def _markets(demand: FittedDemand, marked: Array) -> str:
     return f"{marked.sum():,} of {len(marked):,} markets ({listing(demand.model.data.markets[marked])})"
-
-
-def _largest(values: Array, market_of: Array) -> Array:
-    largest = np.zeros(market_of.max() + 1)
-    np.maximum.at(largest, market_of, values)
-    return largest

@@ -1,7 +1,6 @@
 """Where demand goes when a price, or another attribute, rises."""
 
 import copy
-from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -12,6 +11,7 @@ from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership
 from mpecdemand.demand.logit import Logit
 from mpecdemand.demand.nested import NestedLogit
+from mpecdemand.demand.shifted import as_odds
 from mpecdemand.errors import InputError, warn
 from mpecdemand.runtime.arrays import Array
 
@@ -27,23 +27,49 @@ def flows(point: Logit, marginal_utility: Array) -> Array:
     return buyers.responses(np.ones(1))[:, :-1]
 
 
-def weighted_flows(point: Logit, marginal_utility: Array, ownership: Ownership) -> Callable[[Array], Array]:
-    """Return the function that gives sum_k O_jk m_k (d s_k / d p_j) / s_j, for (M, J) margins m."""
-    chunk = point.chunk
-    if not chunk.has_many_products:
-        matrices = ownership.matrix(chunk.rows) * flows(point, marginal_utility)
-        return lambda margins: (matrices @ margins[..., None])[..., 0]
-    buyers, in_market = point.V[:, :-1] * marginal_utility, ownership.totals(chunk.rows)
-    own = ownership.own_weights(chunk.rows) * np.vecdot(point.V[:, :-1], marginal_utility) / point.tau
-    in_nest = None if chunk.nests is None else ownership.totals(chunk.rows, chunk.nests[:, :-1])
+class WeightedFlows:
+    """The sums of O_jk m_k (d s_k / d p_j) / s_j over k, as a function of (M, J) margins m.
 
-    def apply(margins: Array) -> Array:
-        recaptured = in_market(margins, point.P[:, :-1])
-        if in_nest is not None and isinstance(point, NestedLogit):
-            recaptured += point.rho / point.tau * in_nest(margins, point.p[:, :-1])
-        return own * margins - np.vecdot(buyers, recaptured)
+    Attributes:
+        shares: The products' shares.
+        mean: The mean among each product's buyers of the marginal utility, over tau.
+    """
 
-    return apply
+    def __init__(self, point: Logit, marginal_utility: Array, ownership: Ownership) -> None:
+        self._point, self._alpha, self._ownership = point, marginal_utility, ownership
+        is_common = point.chunk.has_many_products and marginal_utility.shape[1] == 1
+        self._odds = as_odds(point) if is_common else None
+        self.shares = np.exp(point.log_shares[:, :-1])
+        self.mean = self._buyers_mean(marginal_utility / point.tau)
+
+    def variance(self) -> Array:
+        """Return the variance that goes with `mean`."""
+        return self._buyers_mean((self._alpha / self._point.tau) ** 2) - self.mean**2
+
+    def __call__(self, margins: Array) -> Array:
+        """Return the sums. With many products, no J x J matrix is formed."""
+        point, ownership, rows = self._point, self._ownership, self._point.chunk.rows
+        if not point.chunk.has_many_products:
+            return (self.matrices() @ margins[..., None])[..., 0]
+        own = ownership.own_weights(rows) * self.mean * margins
+        if self._odds is not None:
+            odds, scale = self._odds
+            by_draw = point.chunk.weights * self._alpha * scale**2
+            return own - np.vecdot(odds[:, :-1], ownership.totals(rows)(margins, odds, by_draw)) / self.shares
+        recaptured = ownership.totals(rows)(margins, point.P)
+        if isinstance(point, NestedLogit) and (nests := point.chunk.nests) is not None:
+            recaptured += point.rho / point.tau * ownership.totals(rows, nests[:, :-1])(margins, point.p)
+        return own - point.buyers_mean(self._alpha * recaptured)
+
+    def matrices(self) -> Array:
+        """Return the function as (M, J, J) matrices."""
+        return self._ownership.matrix(self._point.chunk.rows) * flows(self._point, self._alpha)
+
+    def _buyers_mean(self, values: Array) -> Array:
+        if self._odds is None:
+            return self._point.buyers_mean(values)
+        odds, scale = self._odds
+        return (odds[:, :-1] @ (self._point.chunk.weights * scale * values).mT)[..., 0] / self.shares
 
 
 def own_elasticities(demand: FittedDemand, name: str) -> Array:
@@ -60,7 +86,7 @@ def aggregate_elasticities(demand: FittedDemand, name: str, change: float | None
     # The effect of a smaller change is lost to rounding, and the derivative is closer to it.
     if change is None or abs(change) < 1e-8:
         monopoly = Ownership(np.zeros(len(shares), int))
-        growth = demand.by_row(lambda at: weighted_flows(at, marginal_utility(at), monopoly)(np.ones(at.delta.shape)))
+        growth = demand.by_row(lambda at: WeightedFlows(at, marginal_utility(at), monopoly)(np.ones(at.delta.shape)))
         return totals(shares * growth * values) / totals(shares)
     return (totals(demand.changed({name: values * (1 + change)}).shares()) / totals(shares) - 1) / change
 

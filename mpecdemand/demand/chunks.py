@@ -98,7 +98,7 @@ def make_chunks(market_of: Array, tastes: Tastes, draws: Draws, nest_of: Array |
     chunks = []
     for shape, size in enumerate(shapes[0]):
         alike = np.flatnonzero(shape_of == shape)
-        per_chunk = max(1, CHUNK_ENTRIES // ((size + 1) * max(draws.counts[alike].max(), size + len(tastes))))
+        per_chunk = _markets_per_chunk(size, draws.counts[alike].max(), len(tastes))
         for markets in np.array_split(alike, -(-len(alike) // per_chunk)):
             rows = order[first[markets, None] + np.arange(size)]
             x = np.zeros((len(markets), size + 1, len(tastes.characteristics)))
@@ -106,3 +106,10 @@ def make_chunks(market_of: Array, tastes: Tastes, draws: Draws, nest_of: Array |
             nests = None if nest_of is None else np.column_stack([nest_of[rows], np.full(len(markets), -1)])
             chunks.append(Chunk(markets, rows, x, nests, tastes, draws))
     return chunks
+
+
+def _markets_per_chunk(products: int, draws: int, parameters: int) -> int:
+    if products <= MANY_PRODUCTS:
+        return max(1, CHUNK_ENTRIES // ((products + 1) * max(draws, products + parameters)))
+    # Iterative solves make many short passes. On arrays that fit the cache, threads would mostly wait for one another.
+    return max(1, 4 * CHUNK_ENTRIES // ((products + 1) * max(draws, products // 4)))

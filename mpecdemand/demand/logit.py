@@ -38,10 +38,10 @@ class Logit:
 
     rho: float = 0.0
 
-    def __init__(self, chunk: Chunk, theta: Array, delta: Array, P: Array | None = None) -> None:
+    def __init__(self, chunk: Chunk, theta: Array, delta: Array) -> None:
         self.chunk, self.theta, self.delta = chunk, theta, delta
         self.coefficients, self.slopes = chunk.tastes.coefficients(theta, chunk.variables)
-        self.P = self._probabilities() if P is None else P
+        self.P = self._probabilities()
         shares = (self.P @ chunk.weights.mT)[..., 0]
         shares[:, -1] += chunk.missing_weight
         if shares.min() > TINY_SHARE:
@@ -60,6 +60,10 @@ class Logit:
     def tau(self) -> float | Array:
         """The scale of the errors within a nest."""
         return 1 - self.rho
+
+    def buyers_mean(self, values: Array) -> Array:
+        """Return the mean among each product's buyers of (M, J, R) or (M, 1, R) values."""
+        return np.vecdot(self.V[:, :-1], values)
 
     def utilities(self) -> Array:
         """Return delta + mu, (M, J + 1, R), as a single product."""
@@ -129,7 +133,9 @@ class Logit:
 
     def own_responses(self, marginal_utility: Array) -> Array:
         """Return the diagonal of `responses`, (M, J)."""
-        return np.vecdot(self.V[:, :-1] * marginal_utility, 1 - self.P[:, :-1])
+        staying = 1 - self.P[:, :-1]
+        staying *= self.V[:, :-1]
+        return np.vecdot(staying, np.broadcast_to(marginal_utility, staying.shape))
 
     def among(self, markets: Array, products: Array) -> Self:
         """Return B groups of products as if each were a market, for their `responses` to one another and no more.

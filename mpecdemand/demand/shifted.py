@@ -4,6 +4,7 @@ With a = exp(change in delta), a draw's new probabilities are a P / (a'P). So th
 are products of P with vectors, and an inversion takes the exponential of each utility once rather than at every step.
 """
 
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -15,8 +16,10 @@ from mpecdemand.runtime.arrays import Array
 
 # After a longer move, a probability that had underflowed could matter.
 LONGEST_SHIFT = 50.0
+# A share above this is not tiny after such a move either.
+LEAST_LOG_SHARE = np.log(TINY_SHARE) + 3 * LONGEST_SHIFT
 # The largest x for which 1, 2, ... terms of the series of exp(x) are exact to rounding. The last is about two.
-SERIES_REACH = np.array([(1e-17 * factorial(n)) ** (1 / n) for n in range(1, 25)])
+SERIES_REACH = np.array([(1e-16 * factorial(n)) ** (1 / n) for n in range(1, 25)])
 
 
 class Shifted:
@@ -49,6 +52,41 @@ class Shifted:
         return changes
 
 
+class FromOdds(Logit):
+    """The choices at the base's theta whose probabilities are `odds` times each draw's `scale`. No share is tiny.
+
+    Pricing needs no more than those two, so the rest is computed only on request.
+    """
+
+    def __init__(self, base: Logit, chunk: Chunk, delta: Array, odds: Array) -> None:
+        self.chunk, self.theta, self.delta = chunk, base.theta, delta
+        self.coefficients, self.slopes = base.coefficients, base.slopes
+        self.odds, self.scale = odds, 1 / (np.ones((1, odds.shape[1])) @ odds)
+
+    @cached_property
+    def P(self) -> Array:  # type: ignore[override]
+        """Each draw's choice probabilities."""
+        return self.odds * self.scale
+
+    @cached_property
+    def log_shares(self) -> Array:
+        """The log of each good's share."""
+        return np.log(self._shares)
+
+    @cached_property
+    def _shares(self) -> Array:  # type: ignore[override]
+        shares = (self.odds @ (self.chunk.weights * self.scale).mT)[..., 0]
+        shares[:, -1] += self.chunk.missing_weight
+        return shares
+
+
+def as_odds(point: Logit) -> tuple[Array, Array | float] | None:
+    """Return the odds and the scale of a point's probabilities, if it has no nests and no tiny share."""
+    if isinstance(point, FromOdds):
+        return point.odds, point.scale
+    return (point.P, 1.0) if type(point) is Logit and point.log_shares.min() > LEAST_LOG_SHARE else None
+
+
 def near(base: Logit, chunk: Chunk, delta: Array) -> Logit:
     """Return the choices at another delta, in a chunk that differs from the base's in its characteristics alone.
 
@@ -56,8 +94,8 @@ def near(base: Logit, chunk: Chunk, delta: Array) -> Logit:
     exp(b c) is then a product of two thin matrices.
     """
     moves = chunk.x - base.chunk.x
-    moved = np.flatnonzero(moves.any(axis=(0, 1)))
-    if chunk.nests is not None or len(moved) != 1:
+    moved = [k for k in range(moves.shape[2]) if moves[..., k].any()]
+    if as_odds(base) is None or len(moved) != 1:
         return choices(chunk, base.theta, delta)
     x, coefficients = moves[..., moved[0]], base.coefficients[:, moved[0]]
     middle, reach = (coefficients.max() + coefficients.min()) / 2, np.ptp(coefficients) / 2 or 1.0
@@ -69,11 +107,11 @@ def near(base: Logit, chunk: Chunk, delta: Array) -> Logit:
     left, right = np.empty((terms, *a.shape)), np.ones((terms, *c.shape))
     left[0] = np.exp(a)
     for n in range(1, terms):
-        left[n], right[n] = left[n - 1] * b, right[n - 1] * c / n
-    P = left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
-    P *= base.P
-    P *= 1 / (np.ones((1, P.shape[1])) @ P)
-    return Logit(chunk, base.theta, delta, P)
+        np.multiply(left[n - 1], b, out=left[n])
+        np.multiply(right[n - 1], c / n, out=right[n])
+    odds = left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
+    odds *= base.P
+    return FromOdds(base, chunk, delta, odds)
 
 
 def at_delta(point: Logit | Shifted, delta: Array) -> Logit | Shifted:

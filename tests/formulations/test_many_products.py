@@ -73,17 +73,17 @@ def test_the_bound_on_curvature_passes_no_firm_that_fails(price, least_cost, wei
     table = markets.products(markets=150)
     terms = {"linear": f"1 + x + {price}", "random": f"0 + {price}", "integration": md.Quadrature(5)}
     result = md.fit(markets.model(table, **terms, fixed={price: -4.0, f"sigma[{price}]": 1.3}), md.MPEC(steps=1))
-    demand, ownership = result._fitted, read_ownership(result.model, None, weights, "")
+    demand, owners = result._fitted, read_ownership(result.model, None, weights, "")
     costs = demand.column("prices") * np.random.default_rng(0).uniform(least_cost, 0.95, len(table))
 
     def firms_examined():
-        hessians = profit_hessians(demand, ownership, costs)
+        hessians = profit_hessians(demand, owners, costs)
         return sum(demand.map(lambda point: sum(len(blocks) for *_, blocks in hessians(point))))
 
-    expected, firms = fails_second_order(demand, ownership, costs), firms_examined()
+    expected, firms = fails_second_order(demand, owners, costs), firms_examined()
     assert 0.1 < expected.mean() < 0.9
     iterate_always(monkeypatch)
-    assert fails_second_order(demand, ownership, costs).tolist() == expected.tolist()
+    assert fails_second_order(demand, owners, costs).tolist() == expected.tolist()
     assert firms_examined() < 0.8 * firms
 
 
