@@ -14,6 +14,7 @@ from mpecdemand.counterfactuals.probit import Probit
 from mpecdemand.counterfactuals.substitution import flows
 from mpecdemand.demand.logit import Logit, diagonal
 from mpecdemand.demand.nested import NestedLogit
+from mpecdemand.demand.shifted import as_odds
 from mpecdemand.runtime.arrays import Array
 
 STEP = 1e-4
@@ -52,21 +53,24 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
         above, below = (demand.at_prices(prices + sign * step).marginal_utility(demand.price) for sign in (1, -1))
 
     def evaluate(point: Logit) -> Iterator[Blocks]:
-        rows, nests, shape = point.chunk.rows, point.chunk.nests, point.P[:, :-1].shape
-        margins, weights = (prices - costs)[rows], ownership.own_weights(rows)[..., None]
-        alpha = marginal_utility(point)
+        rows, nests = point.chunk.rows, point.chunk.nests
+        margins, weights, alpha = (
+            (prices - costs)[rows],
+            ownership.own_weights(rows)[..., None],
+            marginal_utility(point),
+        )
+        doubtful = np.ones(rows.shape, bool)
+        if point.chunk.has_many_products and above is below and alpha.shape[1] == 1 and (weights == 1).all():
+            doubtful = ~_surely_concave(point, alpha, margins, ownership, firms)
+        if not doubtful.any():
+            return
         alpha_slope = (
             np.zeros((*rows.shape, 1)) if above is below else (above(point) - below(point)) / (2 * step[rows, None])
         )
         in_all = in_nest = ownership.totals(rows)(margins, point.P)
         if nests is not None and isinstance(point, NestedLogit):
             in_nest = ownership.totals(rows, nests[:, :-1])(margins, point.p)
-        own, doubtful = weights * margins[..., None], np.ones(rows.shape, bool)
-        if point.chunk.has_many_products and nests is None and not isinstance(point, Probit):
-            doubtful = ~(_upper_bounds(point, firms, weights, own - in_all, alpha, alpha_slope) < 0)
-        if not doubtful.any():
-            return
-        alpha = np.broadcast_to(alpha, shape)
+        own, alpha = weights * margins[..., None], np.broadcast_to(alpha, in_all.shape)
         for at in ownership.portfolios(rows, doubtful):
             firm = point if isinstance(point, Probit) else point.among(*at)
             first = weights[at] * (flows(firm, alpha[at]) + firm.responses(alpha[at])[:, :-1])
@@ -76,27 +80,23 @@ def profit_hessians(demand: FittedDemand, ownership: Ownership, costs: Array) ->
     return evaluate
 
 
-def _upper_bounds(point: Logit, firms: Ownership, weights: Array, gains: Array, alpha: Array, slope: Array) -> Array:
-    """Bound the sum of each row's diagonal entry and the sizes of its others, in time that is linear in the products.
+def _surely_concave(point: Logit, alpha: Array, margins: Array, ownership: Ownership, firms: Ownership) -> Array:
+    """Mark products, in linear time, such that a firm's Hessian is negative definite if all of its own are marked.
 
-    No eigenvalue exceeds the largest such sum (Gershgorin). `gains` is what each draw's buying j adds to profit, and
-    with g = weights + alpha gains the matrix is a diagonal less the mean over draws of P_j P_l (g_j a_l + a_j g_l).
-    Here its rows are not divided by the shares, so one whose share underflows gets zero.
+    With a draw's marginal utility a, its expected margin e and g_j = 1 + a (m_j - e), the Hessian is the mean over
+    draws of diag(a P (1 + g)) - a P_j P_l (g_j + g_l). By Cauchy and Schwarz's inequality, the second term is at most
+    diag(|a| S P (g - sign(a))^2 / 2), where S is the firm's share of that draw. Their sum is quadratic in m_j.
     """
-    P, ones, draws, rows = point.P[:, :-1], np.ones(point.delta.shape), point.chunk.weights, point.chunk.rows
-    g = alpha * gains
-    g += weights
-    g *= P
-    own = np.vecdot(g, draws * alpha) + weights[..., 0] * np.vecdot(P, draws * alpha)
-    if slope.any():
-        own += np.vecdot(P * gains, draws * slope)
-    np.abs(g, out=g)
-    if alpha.shape[1] == 1:
-        a, by_draw = point.P, np.abs(draws * alpha)
-    else:
-        a, by_draw = P * np.abs(alpha), np.abs(draws)
-    by_firm = firms.totals(rows)
-    return own + np.vecdot(g, by_firm(ones, a, by_draw)) + np.vecdot(a[:, : g.shape[1]], by_firm(ones, g, by_draw))
+    if (factors := as_odds(point)) is None:
+        return np.zeros(margins.shape, bool)
+    (odds, scale), totals = factors, ownership.totals(point.chunk.rows)
+    a, weights, scale = map(totals.of_market, (alpha, point.chunk.weights, scale))
+    share = firms.totals(point.chunk.rows).by_cell(np.ones(margins.shape), odds) * scale
+    g, own = 1 - a * totals.by_cell(margins, odds) * scale, weights * a
+    h, cross = g - np.sign(own), np.abs(own) * share / 2
+    coefficients = own * (1 + g) + cross * h**2, a * (own + 2 * cross * h), cross * a**2
+    terms = [np.vecdot(odds[:, :-1], totals.by_product(c * scale)) * margins**k for k, c in enumerate(coefficients)]
+    return np.asarray(np.sum(terms, axis=0) < -1e-9 * np.abs(terms).sum(axis=0))
 
 
 def _margins_times_curvature(

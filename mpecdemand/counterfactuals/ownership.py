@@ -1,8 +1,8 @@
 """Whose profits count when a price is set."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -16,8 +16,6 @@ from mpecdemand.data.ids import match_ids
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
-
-Totals = Callable[..., Array]
 
 
 @dataclass(frozen=True)
@@ -40,49 +38,15 @@ class Ownership:
         """Return the diagonal of `matrix`, (M, J)."""
         return np.ones(rows.shape) if self.extra is None else 1 + self.extra.diagonal()[self.firm_of[rows]]
 
-    def totals(self, rows: Array, nests: Array | None = None) -> Totals:
-        """Return the function that applies `matrix` to (M, J) margins times (M, J, R) values, without forming it.
-
-        The values may have a last row for the outside good, which is ignored. A third argument multiplies the answer by
-        (M, 1, R) factors, at next to no cost. With the products' `nests`, only those of one nest count for one another.
-        """
+    def totals(self, rows: Array, nests: Array | None = None) -> "Totals":
+        """Return the sums that `matrix` gives. With the products' `nests`, only those of one nest count together."""
         if (key := (rows.tobytes(), rows.shape, nests is None)) not in self._totals:
-            self._totals[key] = self._totals_of(rows, nests)
+            self._totals[key] = Totals(self, rows, nests)
         return self._totals[key]
 
     @cached_property
-    def _totals(self) -> dict[Any, Totals]:
+    def _totals(self) -> dict[Any, "Totals"]:
         return {}
-
-    def _totals_of(self, rows: Array, nests: Array | None) -> Totals:
-        group, firms = np.indices(rows.shape)[0], self.firm_of.max() + 1
-        if nests is not None:
-            group = group * (nests.max() + 1) + nests
-        groups, group_of = np.unique(group.ravel(), return_inverse=True)
-        cells, cell_of = np.unique(group_of * firms + self.firm_of[rows].ravel(), return_inverse=True)
-        members, edges = np.argsort(cell_of, kind="stable"), np.append(0, np.cumsum(np.bincount(cell_of)))
-        markets, extra = members // rows.shape[1], None
-        if self.extra is not None:
-            extra = sparse.kron(sparse.eye_array(len(groups)), self.extra, format="csr")[cells][:, cells]
-
-        @cache
-        def adding(goods: int) -> sparse.csr_array:
-            columns = members + markets * (goods - rows.shape[1])
-            return sparse.csr_array((np.ones(rows.size), columns, edges), (len(cells), len(rows) * goods))
-
-        def apply(margins: Array, values: Array, factors: Array | None = None) -> Array:
-            matrix = adding(values.shape[1])
-            matrix.data = margins.ravel()[members]
-            by_firm = matrix @ values.reshape(-1, values.shape[2])
-            weighted = by_firm if extra is None else by_firm + extra @ by_firm
-            if self.rivals:
-                in_group = np.add.reduceat(by_firm, np.searchsorted(cells // firms, np.arange(len(groups))))
-                weighted = weighted + self.rivals * (in_group[cells // firms] - by_firm)
-            if factors is not None:
-                weighted = weighted * (factors[0] if len(factors) == 1 else factors[markets[edges[:-1]], 0])
-            return weighted.take(cell_of, axis=0).reshape(*rows.shape, -1)
-
-        return apply
 
     def portfolios(self, rows: Array, marked: Array) -> list[tuple[Array, Array]]:
         """Return the products in a market of each firm with a marked one, as (B, 1) and (B, n) positions for each n."""
@@ -93,6 +57,52 @@ class Ownership:
         firsts, sizes = firsts[wanted], sizes[wanted]
         places = (np.divmod(members[firsts[sizes == n, None] + np.arange(n)], rows.shape[1]) for n in np.unique(sizes))
         return [(markets[:, :1], products) for markets, products in places]
+
+
+class Totals:
+    """Sums of margins times values over the products that count for each firm, with no J x J matrix.
+
+    A cell is a firm in one of a chunk's markets, or in one nest there. One thread at a time may use an instance.
+    """
+
+    def __init__(self, ownership: Ownership, rows: Array, nests: Array | None) -> None:
+        group, firms = np.indices(rows.shape)[0], ownership.firm_of.max() + 1
+        if nests is not None:
+            group = group * (nests.max() + 1) + nests
+        groups, group_of = np.unique(group.ravel(), return_inverse=True)
+        cells, self._cell_of = np.unique(group_of * firms + ownership.firm_of[rows].ravel(), return_inverse=True)
+        self._shape, self._rivals, self._group_of = rows.shape, ownership.rivals, cells // firms
+        self._members = np.argsort(self._cell_of, kind="stable")
+        edges, markets = np.append(0, np.cumsum(np.bincount(self._cell_of))), self._members // rows.shape[1]
+        self._market_of = markets[edges[:-1]]
+        # Each market's outside good has a column too.
+        shape = len(cells), rows.size + len(rows)
+        self._adding = sparse.csr_array((np.ones(rows.size), self._members + markets, edges), shape)
+        self._extra = None
+        if ownership.extra is not None:
+            self._extra = sparse.kron(sparse.eye_array(len(groups)), ownership.extra, format="csr")[cells][:, cells]
+
+    def __call__(self, margins: Array, values: Array) -> Array:
+        """Return the (M, J, R) sums that count in setting each product's price."""
+        return self.by_product(self.by_cell(margins, values))
+
+    def by_cell(self, margins: Array, values: Array) -> Array:
+        """Return the (cells, R) sums, for (M, J) margins and (M, J + 1, R) values."""
+        self._adding.data = margins.ravel()[self._members]
+        own = self._adding @ values.reshape(-1, values.shape[2])
+        weighted = own if self._extra is None else own + self._extra @ own
+        if self._rivals:
+            in_group = np.add.reduceat(own, np.flatnonzero(np.diff(self._group_of, prepend=-1)))
+            weighted = weighted + self._rivals * (in_group[self._group_of] - own)
+        return np.asarray(weighted)
+
+    def of_market(self, values: Array) -> Array:
+        """Give each cell its market's (M, 1, R) values."""
+        return values[0] if len(values) == 1 else values[self._market_of, 0]
+
+    def by_product(self, values: Array) -> Array:
+        """Give each product its cell's (cells, R) values."""
+        return values.take(self._cell_of, axis=0).reshape(*self._shape, -1)
 
 
 def read_ownership(model: Model, firms: Any, profit_weights: Any, purpose: str) -> Ownership:

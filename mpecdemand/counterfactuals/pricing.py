@@ -26,7 +26,8 @@ from mpecdemand.runtime.arrays import Array
 TOLERANCE = 1e-11
 ACCELERATED_STEPS = 1_000
 MOST_STEPS = 3_000
-MOST_FLATTENING, EARLY_STEPS = 0.5, 2
+# A step allows for a first-order condition that is flatter than a logit's by up to this part.
+MOST_FLATTENING = 0.7
 # The iteration has diverged when a price is this many times the market's highest observed price or cost.
 DIVERGENCE_RATIO = 1e6
 # In units of utility. A larger margin rests on a diversion to rivals so small that it is mostly rounding error.
@@ -105,8 +106,8 @@ def merger(demand: FittedDemand, firms: Any, costs: Any, cost_changes: Any, weig
 def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tuple[Array, Array, Array]:
     """Return the prices and shares of the equilibrium that the observed prices lead to, and mark the solved markets.
 
-    The iteration is Morrow and Skerlos's (2011), with extrapolated steps at first. A market
-    counts as solved only if its first-order conditions hold, and its buyers dislike higher prices, at the answer.
+    The iteration is Morrow and Skerlos's (2011), with extrapolated steps at first. A market counts as solved only if
+    its first-order conditions hold, and its buyers dislike higher prices, at the answer.
     """
     data, observed = demand.model.data, demand.column(demand.price)
     market_of = data.market_of
@@ -116,8 +117,9 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
     prices, shares, steps = observed, np.full(len(costs), np.nan), Steps(market_of)
     active, solved = np.ones(len(data.markets), bool), np.zeros(len(data.markets), bool)
     for iteration in range(MOST_STEPS):
-        at, is_early = demand.at_prices(prices), iteration < EARLY_STEPS
-        residual, slope, fitted, *variance = _conditions(at, ownership, costs, active, is_early)
+        residual, slope, fitted, *flattening = _conditions(
+            demand.at_prices(prices), ownership, costs, active, not iteration
+        )
         with np.errstate(all="ignore"):
             error = largest(np.where(slope < 0, np.abs(residual), np.inf), market_of)
             shares = np.where((active & (error <= TOLERANCE))[market_of], fitted, shares)
@@ -126,9 +128,8 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
             if not active.any():
                 break
             step = np.where(active[market_of], -residual / slope, 0)
-            if is_early:
-                # As a price rises, its most sensitive buyers leave first, which flattens its first-order condition.
-                stretch = 1 / (1 - np.clip(np.nan_to_num(variance[0] / slope**2), 0, MOST_FLATTENING))
+            if flattening:
+                stretch = 1 / (1 - np.clip(np.nan_to_num(flattening[0]), -1, MOST_FLATTENING))
             if iteration < ACCELERATED_STEPS:
                 step = np.where(active[market_of], steps.extrapolated(stretch * step, error), 0)
         steps.taken = np.where(keep_positive, np.maximum(step, -prices / 2), step)
@@ -149,20 +150,23 @@ def _margins(point: Logit, alpha: Array, ownership: Ownership) -> Array:
     return scaled[:, 0] / slope
 
 
-def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array, with_variance: bool) -> Array:
+def _conditions(demand: FittedDemand, ownership: Ownership, costs: Array, active: Array, in_full: bool) -> Array:
     """Return each row's first-order condition, its buyers' mean marginal utility of price, and its share.
 
-    The variance that goes with the mean comes last, on request. All are NaN in a chunk with no active market.
+    In the logit that mean is the condition's slope in the row's price. Otherwise the most sensitive buyers leave first
+    as the price rises, and `in_full` adds the part by which that flattens it. A chunk with no active market gets NaN.
     """
     margins, marginal_utility = demand.column(demand.price) - costs, demand.marginal_utility(demand.price)
 
     def evaluate(chunk: Chunk) -> Array:
         if not active[chunk.markets].any():
-            return np.full((*chunk.rows.shape, 3 + with_variance), np.nan)
-        point = demand.point(chunk)
-        flows = WeightedFlows(point, marginal_utility(point), ownership)
-        columns = [1 + flows(margins[chunk.rows]), flows.mean, flows.shares]
-        return np.stack([*columns, flows.variance()] if with_variance else columns, axis=2)
+            return np.full((*chunk.rows.shape, 3 + in_full), np.nan)
+        point, m = demand.point(chunk), margins[chunk.rows]
+        flows = WeightedFlows(point, alpha := marginal_utility(point), ownership)
+        columns = [1 + (change := flows(m)), flows.mean, flows.shares]
+        if in_full:
+            columns.append(change - WeightedFlows(point, alpha**2 / point.tau, ownership)(m) / flows.mean)
+        return np.stack(columns, axis=2)
 
     system = demand.model.demand
     return system.by_row(system.map(evaluate)).T

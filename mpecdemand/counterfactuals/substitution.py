@@ -40,11 +40,11 @@ class WeightedFlows:
         is_common = point.chunk.has_many_products and marginal_utility.shape[1] == 1
         self._odds = as_odds(point) if is_common else None
         self.shares = np.exp(point.log_shares[:, :-1])
-        self.mean = self._buyers_mean(marginal_utility / point.tau)
-
-    def variance(self) -> Array:
-        """Return the variance that goes with `mean`."""
-        return self._buyers_mean((self._alpha / self._point.tau) ** 2) - self.mean**2
+        if self._odds is None:
+            self.mean = point.buyers_mean(marginal_utility / point.tau)
+        else:
+            odds, scale = self._odds
+            self.mean = (odds[:, :-1] @ (point.chunk.weights * scale * marginal_utility).mT)[..., 0] / self.shares
 
     def __call__(self, margins: Array) -> Array:
         """Return the sums. With many products, no J x J matrix is formed."""
@@ -53,9 +53,10 @@ class WeightedFlows:
             return (self.matrices() @ margins[..., None])[..., 0]
         own = ownership.own_weights(rows) * self.mean * margins
         if self._odds is not None:
-            odds, scale = self._odds
-            by_draw = point.chunk.weights * self._alpha * scale**2
-            return own - np.vecdot(odds[:, :-1], ownership.totals(rows)(margins, odds, by_draw)) / self.shares
+            # The same as below, with all that varies by draw alone applied to the firms' totals.
+            (odds, scale), totals = self._odds, ownership.totals(rows)
+            by_firm = totals.by_cell(margins, odds) * totals.of_market(point.chunk.weights * self._alpha * scale**2)
+            return own - np.vecdot(odds[:, :-1], totals.by_product(by_firm)) / self.shares
         recaptured = ownership.totals(rows)(margins, point.P)
         if isinstance(point, NestedLogit) and (nests := point.chunk.nests) is not None:
             recaptured += point.rho / point.tau * ownership.totals(rows, nests[:, :-1])(margins, point.p)
@@ -64,12 +65,6 @@ class WeightedFlows:
     def matrices(self) -> Array:
         """Return the function as (M, J, J) matrices."""
         return self._ownership.matrix(self._point.chunk.rows) * flows(self._point, self._alpha)
-
-    def _buyers_mean(self, values: Array) -> Array:
-        if self._odds is None:
-            return self._point.buyers_mean(values)
-        odds, scale = self._odds
-        return (odds[:, :-1] @ (self._point.chunk.weights * scale * values).mT)[..., 0] / self.shares
 
 
 def own_elasticities(demand: FittedDemand, name: str) -> Array:

@@ -80,11 +80,12 @@ class FromOdds(Logit):
         return shares
 
 
-def as_odds(point: Logit) -> tuple[Array, Array | float] | None:
+def as_odds(point: Logit) -> tuple[Array, Array] | None:
     """Return the odds and the scale of a point's probabilities, if it has no nests and no tiny share."""
     if isinstance(point, FromOdds):
         return point.odds, point.scale
-    return (point.P, 1.0) if type(point) is Logit and point.log_shares.min() > LEAST_LOG_SHARE else None
+    is_plain = type(point) is Logit and point.log_shares.min() > LEAST_LOG_SHARE
+    return (point.P, np.ones((1, 1, 1))) if is_plain else None
 
 
 def near(base: Logit, chunk: Chunk, delta: Array) -> Logit:

@@ -67,14 +67,14 @@ def test_choices_at_other_prices_follow_from_those_that_are_kept(size, unit, mon
     np.testing.assert_allclose(demand.keeping_choices().at_prices(prices).shares(), expected, rtol=1e-13)
 
 
-@pytest.mark.parametrize(("price", "least_cost"), [("prices", 0.2), ("log(prices)", 0.5)])
+@pytest.mark.parametrize("sigma", [1.3, 2.5])
 @pytest.mark.parametrize("weights", [None, 0.5])
-def test_the_bound_on_curvature_passes_no_firm_that_fails(price, least_cost, weights, monkeypatch):
+def test_the_bound_on_curvature_passes_no_firm_that_fails(sigma, weights, monkeypatch):
     table = markets.products(markets=150)
-    terms = {"linear": f"1 + x + {price}", "random": f"0 + {price}", "integration": md.Quadrature(5)}
-    result = md.fit(markets.model(table, **terms, fixed={price: -4.0, f"sigma[{price}]": 1.3}), md.MPEC(steps=1))
+    terms = {"random": "0 + prices", "integration": md.Quadrature(5), "fixed": {"prices": -4.0, "sigma[prices]": sigma}}
+    result = md.fit(markets.model(table, **terms), md.MPEC(steps=1))
     demand, owners = result._fitted, read_ownership(result.model, None, weights, "")
-    costs = demand.column("prices") * np.random.default_rng(0).uniform(least_cost, 0.95, len(table))
+    costs = demand.column("prices") * np.random.default_rng(0).uniform(0.2, 0.95, len(table))
 
     def firms_examined():
         hessians = profit_hessians(demand, owners, costs)
