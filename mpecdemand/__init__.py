@@ -12,6 +12,7 @@ _HOMES = {
     "CLEER": "formulations.likelihood",
     "Casadi": "solvers.casadi",
     "Comparison": "reporting.comparison",
+    "CountGMM": "formulations.counts",
     "CyIpopt": "solvers.cyipopt",
     "Data": "data",
     "EZMPEC": "formulations.ezmpec",
@@ -75,6 +76,7 @@ if TYPE_CHECKING:
     from mpecdemand.formulations.bounds import Bounds as Bounds
     from mpecdemand.formulations.common.base import Formulation as Formulation
     from mpecdemand.formulations.common.search import Search as Search
+    from mpecdemand.formulations.counts import CountGMM as CountGMM
     from mpecdemand.formulations.ezmpec import EZMPEC as EZMPEC
     from mpecdemand.formulations.likelihood import CLEER as CLEER
     from mpecdemand.formulations.likelihood import MDLE as MDLE

@@ -54,7 +54,12 @@ def cluster_notes(model: Model, covariance: Array) -> list[str]:
     if not model.clusters:
         return []
     (column, count), notes = model.clusters.fewest, []
-    if count < FEW_CLUSTERS:
+    if model.clusters.lags and model.clusters.independent < FEW_CLUSTERS:
+        notes.append(
+            f"With their lags, the {count:,} periods of '{column}' are worth only about {model.clusters.independent} "
+            "independent ones, so the standard errors are probably too small."
+        )
+    elif count < FEW_CLUSTERS:
         notes.append(f"There are only {count} clusters of '{column}', so the standard errors are probably too small.")
     known = np.isfinite(np.diag(covariance))
     scale = model.parameters.scale[known]

@@ -198,15 +198,16 @@ def weight_notes(model: Model) -> list[str]:
     spare, units = len(model.instruments) - int(model.parameters.free.sum()), _independent_count(model)
     if spare <= MANY_MOMENTS * units:
         return []
+    kind = "independent periods' worth of data" if model.clusters.lags else "clusters" if model.clusters else "rows"
     return [
         f"The second step weights {len(model.instruments)} moments by their covariance in only {units:,} "
-        f"{'clusters' if model.clusters else 'rows'}, so its standard errors are too small. Compare with steps=1, or "
+        f"{kind}, so its standard errors are too small. Compare with steps=1, or "
         "use fewer instruments."
     ]
 
 
 def _independent_count(model: Model) -> int:
-    return model.clusters.fewest[1] if model.clusters else len(model.data)
+    return model.clusters.independent if model.clusters else len(model.data)
 
 
 def gmm_moments(

@@ -10,9 +10,50 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.linear import solve_linear
+from mpecdemand.data.columns import rows
+from mpecdemand.data.rank import first_dependent
 from mpecdemand.demand.parameters import Parameters
+from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
+
+
+def refuse_separation(model: Model, method: str) -> None:
+    """Refuse regressors or fixed effects that predict zeros perfectly: their likeliest values are infinite."""
+    data, labels = model.data, model.effects.labels
+    unsold, sold_out = data.sales.amounts == 0, data.shares(method).outside == 0
+    if _determine_every_coefficient(model, ~unsold & ~sold_out[data.market_of]):
+        return
+    for name, codes, levels in zip(model.effects.names, model.effects.codes, model.effects.levels, strict=True):
+        if (never := np.bincount(codes, ~unsold) == 0).any():
+            raise InputError(
+                f"Nothing ever sells where {name} is {listing(levels[never])} ({rows(data.products, never[codes])}). "
+                "A fixed effect can predict perfectly that such a good goes unsold, so no finite value fits. Remove "
+                "those rows, which say nothing about the other coefficients, or use coarser effects."
+            )
+    moves = delta_moves(model, unsold, sold_out)
+    coefficients = model.beta + Parameters.unbounded(labels, np.zeros(len(labels)), np.ones(len(labels)))
+    regressors = sparse.hstack([sparse.csr_array(model.linear.values), model.effects.dummies])
+    if (direction := unbounded_direction(coefficients, regressors, moves)) is not None:
+        changes, steps = direction
+        raise InputError(
+            f"{listing(np.array(coefficients.names)[np.abs(changes) > 1e-6])} can predict perfectly that a good goes "
+            f"unsold ({rows(data.products, abs(moves) @ steps > 1e-6)}), so no finite value fits. Remove those rows, "
+            "as for a product that never sells, or use coarser effects."
+        )
+
+
+def _determine_every_coefficient(model: Model, kept: Array) -> bool:
+    """Say whether these rows alone do so, which spares a linear program. With three sets of effects it cannot tell."""
+    if kept.all():
+        return True
+    if not kept.any() or len(model.effects.names) > 2:
+        return False
+    effects = model.effects.subset(kept)
+    if effects.dummies.shape[1] < model.effects.dummies.shape[1]:
+        return False
+    columns = effects.absorb(model.linear.values[kept]) / np.linalg.norm(model.linear.values, axis=0)
+    return not len(model.beta) or first_dependent(columns) is None
 
 
 def delta_moves(model: Model, falling_rows: Array, rising_markets: Array) -> sparse.csr_array:

@@ -52,6 +52,7 @@ MODEL = {
     "lognormal": Flag("FORMULA", "The random coefficients that are lognormal."),
     "nodes": Flag("TERM=COLUMN", "The agents' column of nodes for a random term. Repeatable.", list[str]),
     "clusters": Flag("COLUMN[,COLUMN]", "Cluster the standard errors by one column, or by two.", list[str]),
+    "lags": Flag("N|auto", "Driscoll-Kraay standard errors, where --clusters is the column of periods."),
     "fixed": Flag("NAME=VALUE", "Hold a parameter at a value. Repeatable.", list[str]),
     "bounds": Flag("NAME=LOW:HIGH", "Bound a parameter. Either end can be left out. Repeatable.", list[str]),
 }

@@ -12,6 +12,7 @@ from typing import Any
 
 import mpecdemand
 from mpecdemand.errors import InputError, suggestion
+from mpecdemand.formulations.common.base import Formulation
 
 WORDS = {"true": True, "false": False, "none": None, "inf": math.inf}
 PLAIN: dict[Any, tuple[str, Any]] = {
@@ -55,6 +56,8 @@ def build(written: Any, kind: type, noun: str) -> Any:
 def call(function: Callable[..., Any], /, *values: Any, **arguments: Any) -> Any:
     """Call a function, having checked the names and the plain types of its arguments."""
     check(function, arguments)
+    known = inspect.signature(function).parameters
+    arguments = {name: _nested(known[name].annotation, value) for name, value in arguments.items()}
     try:
         inspect.signature(function).bind(*values, **arguments)
     except TypeError as error:
@@ -77,6 +80,12 @@ def check(function: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
         if not (bool in kinds if isinstance(value, bool) else any(isinstance(value, PLAIN[k][1]) for k in kinds)):
             wanted = " or ".join(filter(None, dict.fromkeys(PLAIN[kind][0] for kind in kinds)))
             raise InputError(f"`{name}` of {function.__name__} must be {wanted}, not {value!r}.")
+
+
+def _nested(hint: Any, value: Any) -> Any:
+    """An argument that takes a formulation can have it as text, or as a table with its `name`."""
+    is_written = isinstance(value, str) or (isinstance(value, Mapping) and isinstance(value.get("name"), str))
+    return build(value, Formulation, "formulation") if is_written and Formulation in typing.get_args(hint) else value
 
 
 def _is_member(candidate: Any, kind: type) -> bool:

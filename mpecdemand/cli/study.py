@@ -153,6 +153,8 @@ def _flag_value(name: str, written: Any) -> Any:
             return _columns([written])
         case "clusters":
             return columns if len(columns := _columns(written)) > 1 else columns[0]
+        case "lags":
+            return int(written) if written.isdecimal() else written
         case "nodes":
             return _pairs(name, written)
         case "size":

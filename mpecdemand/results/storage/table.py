@@ -12,12 +12,14 @@ SAVED = {
     "mpecdemand.results.result.Result": "j_test link _beta _theta _delta _covariance _ranges _draws _optima",
     "mpecdemand.results.result.ChiSquaredTest": "statistic df p_value small_sample_p_value",
     "mpecdemand.results.sets.SetResult": "level quantities _intervals _ranges",
-    "mpecdemand.results.likelihood.LikelihoodResult": "_delta_errors",
+    "mpecdemand.results.likelihood.LikelihoodResult": "_delta_errors _delta_covariance",
+    "mpecdemand.results.likelihood.DeltaCovariance": "rows sizes blocks left right with_parameters",
     "mpecdemand.formulations.bounds.result.BoundsResult": (
         "failed_replications specification_test _shares _offsets _ends _effects"
     ),
     "mpecdemand.formulations.bounds.specification.SpecificationTest": "statistic critical_value p_value",
-    "mpecdemand.formulations.ezmpec.result.EZResult": "bounds alpha",
+    "mpecdemand.formulations.counts.result.CountResult": "specification_test _effects _shock_params _sales_table",
+    "mpecdemand.formulations.ezmpec.result.EZResult": "bounds alpha _likeliest",
     "mpecdemand.formulations.ezmpec.inference.ParameterTest": ("statistic df critical_value p_value alpha rejected"),
     "mpecdemand.formulations.market_size.result.MarketSizeResult": "critical_value _formulation _starts _seed",
     "mpecdemand.formulations.market_size.sensitivity.Sensitivity": "quantity level _radii _ends",
@@ -44,7 +46,7 @@ SAVED = {
     ),
     "mpecdemand.demand.draws.Draws": "values weights starts counts description symmetric",
     "mpecdemand.demand.parameters.Parameters": "names start lower upper scale",
-    "mpecdemand.model.clusters.Clusters": "names codes",
+    "mpecdemand.model.clusters.Clusters": "names codes lags times",
     "mpecdemand.demand.integration.Halton": "n seed",
     "mpecdemand.demand.integration.MonteCarlo": "n seed",
     "mpecdemand.demand.integration.Quadrature": "nodes_per_dimension",
@@ -62,17 +64,18 @@ SAVED = {
     "mpecdemand.formulations.bounds.estimator.Bounds": (
         "continuous discrete r_max interact projections iota_lower iota_upper link form bootstrap"
     ),
-    "mpecdemand.formulations.ezmpec.estimator.EZMPEC": "bounds alpha ranges inclusive_values",
+    "mpecdemand.formulations.counts.estimator.CountGMM": "variance steps",
+    "mpecdemand.formulations.ezmpec.estimator.EZMPEC": "bounds alpha ranges inclusive_values select",
     "mpecdemand.formulations.profiled.estimator.ProfiledBounds": (
         "parameters level epsilon aggregation critical draws block shrinkage subsample continuous discrete r_max "
         "interact projections"
     ),
     "mpecdemand.formulations.market_size.estimator.UnknownMarketSize": (
         "outside radius benchmark level critical bootstrap tolerance parameters pairs cubes r_max resolution "
-        "effects products"
+        "effects products directions"
     ),
     "mpecdemand.formulations.likelihood.cleer.CLEER": (
-        "steps zeros integration check_integration sampling optimal_instruments cheap"
+        "steps zeros integration check_integration sampling optimal_instruments cheap variance"
     ),
     "mpecdemand.formulations.likelihood.relatives.MDLE": "steps zeros integration check_integration sampling",
     "mpecdemand.formulations.likelihood.relatives.ShareConstrained": ("steps zeros integration check_integration"),
@@ -99,7 +102,7 @@ SAVED = {
     "mpecdemand.designs.gandhi_lu_shi_2023.ExtremeZeros": "",
     "mpecdemand.designs.gandhi_lu_shi_2023.Scanner": "markets products consumers price_coefficient",
     "mpecdemand.designs.grieco.Grieco": ("markets consumers population pi sigma strength noise draws keep_zeros"),
-    "mpecdemand.designs.lieber_wiemann.LieberWiemann": "consumers random random_price markets products",
+    "mpecdemand.designs.lieber_wiemann.LieberWiemann": "consumers random random_price markets products price_sigma",
     "mpecdemand.designs.one_taste.OneTaste": "markets products consumers",
     "mpecdemand.designs.valuations.CommonValuations": "markets products consumers",
 }

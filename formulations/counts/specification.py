@@ -1,0 +1,96 @@
+"""Whether the sales look as they would if the shock were normal with the stated variance.
+
+The test is a conditional moment test (Newey 1985, Tauchen 1985). Its moments involve only the rows that may sell
+little, since the assumption does not matter for the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from mpecdemand.formulations.counts.atom import MEAN, VARIANCE
+from mpecdemand.formulations.counts.linearised import Linearised
+from mpecdemand.formulations.counts.posterior import posterior
+from mpecdemand.results.result import ChiSquaredTest
+from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.threads import map_threads
+
+SMALL_COUNTS = 4
+# A count is tested only if it is expected in this many rows. With fewer, its frequency is far from normal.
+FEWEST_EXPECTED = 10
+# The estimates fit some combinations of the moments exactly. Those keep less than this part of their variance.
+FITTED = 1e-3
+GROUPS = 5
+
+
+@dataclass(frozen=True)
+class SmallCounts:
+    """The model's chance of each small count in each row, whatever that row sold, and its two derivatives."""
+
+    chances: Array
+    by_a: Array
+    by_log_spread: Array
+
+    @classmethod
+    def at(cls, point: Linearised) -> "SmallCounts":
+        """Compute them at a solution."""
+        rows = point.problem.rows
+        (a, log_spread), parts = rows.inputs(point.inputs), np.empty((3, len(rows.sales), SMALL_COUNTS))
+
+        def fill(at: slice) -> None:
+            for count in range(0, SMALL_COUNTS, 2):
+                given = posterior(np.full(len(a[at]), float(count)), a[at], log_spread[at])
+                one_more = given.log_chance + given.log_rate - np.log(count + 1)
+                for column, chance in enumerate([given.log_chance.exp(), one_more.exp()], count):
+                    parts[:, at, column] = chance.value, chance.x, chance.y
+
+        map_threads(fill, [(at,) for at in rows.blocks()])
+        return cls(*parts)
+
+
+def specification_test(point: Linearised, small: SmallCounts, parameter_errors: Array) -> ChiSquaredTest | None:
+    """Test the frequency of each small count, and the mean and variance of the shock where a zero is likely."""
+    tested = np.flatnonzero(small.chances.sum(axis=0) >= FEWEST_EXPECTED)
+    if not len(tested):
+        return None
+    sales, rare = point.problem.rows.sales, small.chances[:, 0]
+    parts = [
+        (sales[:, None] == tested) - small.chances[:, tested],
+        -small.by_a[:, tested],
+        -small.by_log_spread[:, tested],
+    ]
+    if tested[0] == 0:
+        for jet in point.by_row[MEAN], point.by_row[VARIANCE]:
+            added = jet.value, jet.x, jet.y
+            parts = [np.column_stack([part, rare * values]) for part, values in zip(parts, added, strict=True)]
+    raw = np.linalg.norm(parts[0], axis=0)
+    by_row = point.sums(*parts).at_estimate(parameter_errors) / raw
+    clusters = point.problem.model.clusters
+    variances, axes = np.linalg.eigh(clusters.covariance(by_row))
+    kept = variances > FITTED
+    if not kept.any() or (clusters and clusters.fewest[1] <= kept.sum()):
+        return None
+    statistic = float(np.sum((by_row.sum(axis=0) @ axes[:, kept]) ** 2 / variances[kept]))
+    return ChiSquaredTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+
+
+def sales_table(point: Linearised, small: SmallCounts) -> pd.DataFrame:
+    """Count the rows with each small count, and those predicted, in groups from the slowest sellers to the fastest."""
+    rows = point.problem.rows
+    a, log_spread = rows.inputs(point.inputs)
+    log_mean = a + np.exp(2 * log_spread) / 2
+    # Rows that surely sell more would crowd out the others, so the groups have equally many small counts.
+    order = np.argsort(log_mean, kind="stable")
+    reached = np.cumsum(small.chances.sum(axis=1)[order] + 1e-12)
+    edges = log_mean[order][np.searchsorted(reached, reached[-1] * np.arange(1, GROUPS) / GROUPS)]
+    group = np.unique(np.searchsorted(edges, log_mean), return_inverse=True)[1]
+    sizes, counts = np.bincount(group), range(SMALL_COUNTS)
+    table = {
+        "rows": np.repeat(sizes, SMALL_COUNTS),
+        "actual": np.ravel([np.bincount(group, rows.sales == count) for count in counts], "F").astype(int),
+        "predicted": np.ravel([np.bincount(group, chances) for chances in small.chances.T], "F"),
+    }
+    index = pd.MultiIndex.from_product([range(1, len(sizes) + 1), counts], names=["group", "sales"])
+    return pd.DataFrame(table, index)
