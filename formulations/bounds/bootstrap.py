@@ -73,6 +73,7 @@ def percentiles(ends: Array, level: float) -> Array:
 
 def sampling_units(model: Model) -> tuple[Array, str]:
     """Return what is drawn for each row: its market, or its cluster where clusters hold whole markets."""
+    model.clusters.require_independent("The bootstrap of Bounds", ", pass bootstrap=0")
     unit_of = independent_units(model, "The bootstrap of Bounds", "pass bootstrap=0")
     are_markets = unit_of.max() + 1 == len(model.data.markets)
     kind = "markets" if are_markets else f"clusters of '{model.clusters.names[0]}'"

@@ -194,6 +194,7 @@ class Statistic(Formulation):
 
 def _units(model: Model) -> sparse.csr_array:
     """Mark the rows of each market, or of each cluster."""
+    model.clusters.require_independent("EZ-MPEC's test")
     if len(model.clusters) > 1:
         raise InputError(
             "EZ-MPEC's test needs independent markets or clusters, so it cannot take two-way clusters. Cluster by "

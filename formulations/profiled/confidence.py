@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
+from mpecdemand.errors import SolveError
 from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.profiled.criterion import Criteria
+from mpecdemand.formulations.profiled.formula import FARTHEST
 from mpecdemand.formulations.profiled.linearised import Linearised
 from mpecdemand.formulations.profiled.statistic import Point, Profile
 from mpecdemand.inference.hinge import Region
@@ -86,19 +88,25 @@ class Inversion:
         for _ in range(MOST_SEARCHES):
             with accelerator(NEWTON) if profile.search.accelerate else nullcontext():
                 interval = self._interval()
-            trials = len(profile.trials)
+            known = len(profile.better)
             ends = {side: self._end(side, value) for side, value in zip(Side, interval, strict=True)}
-            if len(profile.trials) == trials:
+            if len(profile.better) == known:
                 break
             self.tests.clear()
         return ends
 
     def _interval(self) -> Interval:
-        profile, limits = self.profile, (-np.inf, np.inf)
+        profile = self.profile
+        limits = (-np.inf, np.inf) if profile.formula is None else profile.formula.limits
         if profile.held.any():
             k = int(np.argmax(profile.held))
             limits = profile.whole.lower[k] * profile.scale[k], profile.whole.upper[k] * profile.scale[k]
         centre = profile.value_of(self.best)
+        if not np.isfinite(centre) or np.isinf(self.test(centre := float(np.clip(centre, *limits))).point.value):
+            raise SolveError(
+                f"'{profile.quantity}' is undefined or infinite at the parameters that fit best, so its confidence set "
+                "is unknown. Change the formula, or keep the parameters where it is defined with Model(bounds=...)."
+            )
         return invert_test(
             self.excess, [centre], self._step(centre), limits, resolution=COARSE if self._is_large else None
         )
@@ -107,17 +115,29 @@ class Inversion:
         profile, space = self.profile, ParameterSpace(self.profile.model)
         if np.isnan(value):
             return End(np.nan, Found.EMPTY)
-        bound = side * np.inf if profile.elasticity else space.bounds(profile.quantity)[side.index]
+        limits = (-np.inf, np.inf) if profile.formula is None else profile.formula.limits
+        bound = (space.bounds(profile.quantity) if profile.held.any() else limits)[side.index]
         farthest = side * max(side * tested for tested in list(self.tests) if self.excess(tested) <= 0)
         is_bound = bool(np.isfinite(bound) and np.isclose(value, bound, 1e-12, 0))
-        if np.isinf(value) or (not is_bound and profile.box.at_limit(self.test(value).point.tangent.theta).any()):
+        if np.isinf(value) or (not is_bound and self._ends_the_search(value, farthest)):
             return End(bound, Found.SEARCH_LIMIT, farthest)
-        # An elasticity that the bounds on beta rule out has no feasible program, so the last one allowed is solved.
+        # A value that the bounds on the parameters rule out has no feasible program, so the last one allowed is solved.
         tested, is_bound = (farthest, True) if np.isinf(self.excess(value)) else (value, is_bound)
         solution, agrees = self._confirm(tested)
         if not agrees:
             return End(value, Found.FAILED, farthest, solution)
         return End(value, Found.AT_BOUND if is_bound else Found.ATTAINED, farthest, solution)
+
+    def _ends_the_search(self, value: float, farthest: float) -> bool:
+        """Say whether a value was rejected only because the search could go no farther."""
+        profile, point = self.profile, self.test(value).point
+        if np.isinf(point.value):
+            # Where a formula is curved, finding no parameters that give a value does not prove that there are none.
+            point = self.test(farthest).point
+            if profile.curved.any() or np.abs(point.x).max() > FARTHEST / 1e4:
+                return True
+        theta = point.tangent.theta if profile.formula is None else (point.x * profile.scale)[profile.is_theta]
+        return bool(profile.box.at_limit(theta).any())
 
     def _confirm(self, value: float) -> tuple[Solution, bool]:
         """Solve the statistic's program, and say whether it agrees. A lower minimum becomes one more trial value."""
@@ -137,7 +157,7 @@ class Inversion:
         if abs(gap) <= allowed or max(test.point.value, solved.value) <= test.critical:
             return solution, True
         if gap > 0:
-            profile.trials = np.vstack([profile.trials, solved.tangent.theta])
+            profile.better.append(solved)
         return solution, False
 
     def excess(self, value: float) -> float:
@@ -150,15 +170,18 @@ class Inversion:
     def test(self, value: float) -> Test:
         """Return the statistic and the critical value."""
         if value not in self.tests:
-            near = self.tests[min(self.tests, key=lambda done: abs(done - value))] if self.tests else None
+            reached = [done for done, test in self.tests.items() if np.isfinite(test.point.value)]
+            near = self.tests[min(reached, key=lambda done: abs(done - value))] if reached else None
             point = self.profile.at(value, self.best if near is None else near.point.x)
             moves = np.zeros((len(self.resamples), len(point.x))) if near is None else near.moves
-            self.tests[value] = self._resample(value, point, moves)
+            self.tests[value] = (
+                Test(point, 0.0, moves) if np.isinf(point.value) else self._resample(value, point, moves)
+            )
         return self.tests[value]
 
     def _resample(self, value: float, point: Point, moves: Array) -> Test:
         """Find the quantile while minimising few resamples: one that is known to be below it cannot affect it."""
-        resamples, region = self.resamples, self.profile.neighbourhood(point, TRUSTED)
+        resamples, region = self.resamples, self.profile.neighbourhood(value, point, TRUSTED)
         moves, starts = self._starts(value, point, region, moves)
         rank = len(resamples) - min(int(len(resamples) * (self.level + INFINITESIMAL)), len(resamples) - 1)
         allowance, least = INFINITESIMAL * resamples.moments.noise, list[float]()
@@ -209,7 +232,9 @@ class Inversion:
         """Return the nearest moves that the null allows."""
         moves = (np.clip(point.x + moves, region.lower, region.upper) - point.x) * region.free
         if region.normal is not None:
-            linear = region.normal * ~self.profile.is_theta
+            linear = region.normal * ~self.profile.nonlinear
+            if self.profile.formula is not None and linear @ linear < 1e-4:
+                linear = region.normal
             moves -= np.outer(moves @ region.normal, linear / (linear @ linear))
         return np.asarray(moves)
 
@@ -220,5 +245,24 @@ class Inversion:
         hinge, free = profile.sample[0], profile.whole.free
         gram = Gram(hinge.columns)
         curvature = (gram(np.ones(len(hinge.lower))) + np.diag(10 * gram.ridge))[np.ix_(free, free)]
-        gradient, rise = profile.gradient(test.point)[free], max(test.critical, 0.1 * profile.sample.moments.noise)
+        rise = max(test.critical, 0.1 * profile.sample.moments.noise)
+        if profile.formula is not None:
+            return self._formula_step(test.point.x, centre, rise * np.linalg.inv(curvature))
+        gradient = profile.gradient(test.point)[free]
         return float(np.sqrt(min(rise * gradient @ np.linalg.solve(curvature, gradient), gradient @ gradient)))
+
+    def _formula_step(self, x: Array, centre: float, spread: Array) -> float:
+        """Take the same step in each of a formula's parameters, since its gradient can be zero or infinite."""
+        profile, changes = self.profile, []
+        free = np.flatnonzero(profile.whole.free)
+        for k in np.flatnonzero(profile.used[free]):
+            move = np.zeros(len(x))
+            move[free] = spread[k] / max(np.sqrt(spread[k, k]), spread[k, k])
+            for step in move, move * (np.arange(len(x)) == free[k]):
+                sides = np.clip([x - step, x + step], profile.whole.lower, profile.whole.upper)
+                # Leave out a side that a bound cuts short. Of the others take the smaller, as one may be near a pole.
+                lengths = np.abs(sides - x)[:, free[k]]
+                found = [abs(profile.value_of(side) - centre) for side in sides[lengths >= lengths.max() / 2]]
+                changes.append(min((change for change in found if 1e-9 * abs(centre) < change < np.inf), default=0.0))
+        # The first of each pair lets the other parameters adjust. The second serves where those changes cancel.
+        return max(changes[::2]) or max(changes) or 1.0

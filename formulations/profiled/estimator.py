@@ -17,14 +17,15 @@ from mpecdemand.formulations.common.base import Formulation, new_search, require
 from mpecdemand.formulations.common.flags import model_notes
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution
-from mpecdemand.formulations.common.units import independent_units, label_ranks
+from mpecdemand.formulations.common.units import label_ranks
 from mpecdemand.formulations.profiled.confidence import NEWTON, Inversion
 from mpecdemand.formulations.profiled.criterion import Criteria, Moments
-from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity
+from mpecdemand.formulations.profiled.elasticity import ELASTICITY, MeanElasticity, has_elasticity, is_elasticity
+from mpecdemand.formulations.profiled.formula import Formula
 from mpecdemand.formulations.profiled.inequalities import inequalities
 from mpecdemand.formulations.profiled.linearised import FEW_UNITS, Linearised, rare_effects
 from mpecdemand.formulations.profiled.program import declare, of_resample
-from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling
+from mpecdemand.formulations.profiled.resamples import Resamples, shrinking_bootstrap, subsampling, units_of
 from mpecdemand.formulations.profiled.statistic import Point, Profile
 from mpecdemand.formulations.profiled.thetas import theta_limits, trial_thetas
 from mpecdemand.instruments.model_cubes import model_cubes
@@ -48,7 +49,9 @@ class ProfiledBounds(Formulation):
     the parameters are point identified. `fit` returns a `SetResult`, with no point estimate.
 
     Args:
-        parameters: Names of parameters, or "mean_own_elasticity". By default, those that involve the price and the
+        parameters: What to find sets for: names of parameters, formulas in them such as "x / prices",
+            "mean_own_elasticity", "own_elasticity[product]" for its mean over one product's markets, or
+            "own_elasticity[product, market]". By default, the parameters that involve the price and the mean
             elasticity or, with no price, every free parameter.
         level: The confidence level. At 0.5 the set stands in for a point estimate.
         epsilon: The least choice probability of any good, for the logit and the nested logit. By default, a
@@ -58,7 +61,8 @@ class ProfiledBounds(Formulation):
         critical: "bootstrap" or "subsampling".
         draws: The number of resamples.
         block: For markets that are dependent over time, in the order of their ids: the length of a bootstrap block,
-            or of a subsample of consecutive markets.
+            or of a subsample of consecutive markets. With Model(lags=...) it counts periods, and a bootstrap block is
+            by default one period longer than the lags.
         shrinkage: The bootstrap's c in kappa = T / (c log T).
         subsample: The size of a subsample of independent markets. By default, T to the power 2 / 3.
         continuous: The continuous instruments, as in `Bounds`. So are `discrete`, `r_max`, `interact`, `projections`.
@@ -121,13 +125,15 @@ class ProfiledBounds(Formulation):
         assert tangent is not None
         profile.sample.move_to(tangent)
         point = Point(np.nan, x, tangent)
-        resample = of_resample(profile.sample[0], x, profile.neighbourhood(point, 1.0), moments.noise)
-        return [first, profile.program(profile.value_of(x), point), resample]
+        # A formula need not be defined at the start.
+        value = value if np.isfinite(value := profile.value_of(x)) else 1.0
+        resample = of_resample(profile.sample[0], x, profile.neighbourhood(value, point, 1.0), moments.noise)
+        return [first, profile.program(value, point), resample]
 
     def estimate(self, model: Model, search: Search) -> SetResult:
         """Minimise the criterion, and search outwards from its minimiser for the ends of each set."""
         quantities, moments = self._quantities(model), self._moments(model)
-        resamples = self._resamples(moments.units, search.seed)
+        resamples = self._resamples(moments.units, search.seed, model.clusters.lags)
         rare = rare_effects(model, moments.unit_of)
         criteria = (Linearised if rare else Criteria)(moments, resamples.weights)
         best = _minimise(moments, search)
@@ -157,6 +163,7 @@ class ProfiledBounds(Formulation):
             solution=solution,
             notes=(
                 *notes,
+                *_formula_notes(model, quantities),
                 *moments.cubes.notes,
                 *_rare_notes(rare),
                 *_order_notes(model, self.block),
@@ -172,7 +179,7 @@ class ProfiledBounds(Formulation):
     def _moments(self, model: Model) -> Moments:
         require_identified_theta(model)
         bounds, data = inequalities(model, self.epsilon), model.data
-        unit_of = independent_units(model, "ProfiledBounds", "use `block` for dependence over time")
+        unit_of = units_of(model)
         # With nests, the paper's resamples hold each cube twice.
         budget = BUDGET if bounds.share_slopes else BUDGET // 2
         if rare_effects(model, unit_of):
@@ -189,10 +196,13 @@ class ProfiledBounds(Formulation):
         row_weights = 1 / data.product_counts[data.market_of] if self.aggregation == "mean" else np.ones(len(data))
         return Moments.of(bounds, cubes, unit_of, row_weights)
 
-    def _resamples(self, units: int, seed: int) -> Resamples:
+    def _resamples(self, units: int, seed: int, lags: int = 0) -> Resamples:
+        """Blocks of lags + 1 periods weight the covariances between periods as Driscoll-Kraay standard errors do."""
         if self.critical == "bootstrap":
-            return shrinking_bootstrap(units, self.draws, self.block, self.shrinkage, seed)
-        return subsampling(units, self.draws, self.block if self.block > 1 else self.subsample, self.block > 1, seed)
+            block = self.block if self.block > 1 else lags + 1
+            return shrinking_bootstrap(units, self.draws, block, self.shrinkage, seed)
+        size = self.block if self.block > 1 else self.subsample or max(round(units ** (2 / 3)), lags + 1, 2)
+        return subsampling(units, self.draws, size, self.block > 1 or lags > 0, seed)
 
     def _quantities(self, model: Model) -> tuple[str, ...]:
         names, free, tastes = np.array(model.parameters.names), model.parameters.free, model.tastes
@@ -205,21 +215,19 @@ class ProfiledBounds(Formulation):
             chosen = names[priced & free] if (priced & free).any() else names[free]
             return (*chosen.tolist(), ELASTICITY) if has_elasticity(model) else tuple(chosen.tolist())
         for name in self.parameters:
-            require_choice("parameters", name, [*names.tolist(), ELASTICITY])
             if name in names[~free]:
                 raise InputError(f"'{name}' is fixed, so it has no confidence set. Free it, or leave it out.")
-            if name == ELASTICITY and not has_elasticity(model):
-                raise InputError(
-                    f"A set for {ELASTICITY} needs the price among the `linear` terms, with a free coefficient. Ask "
-                    "for parameters instead."
-                )
+            if name not in names:
+                _require_function(model, name)
         return tuple(self.parameters)
 
     def _details(self, moments: Moments, resamples: Resamples) -> tuple[tuple[str, str], ...]:
         model = moments.inequalities.model
         markets, unit_of = model.data.markets, moments.unit_of
         units = "markets" if moments.units == len(markets) else f"clusters of {model.clusters.names[0]}"
-        if self.block > 1:
+        if model.clusters.lags:
+            units = f"periods of {model.clusters.names[0]}, in time order"
+        elif self.block > 1:
             first_rows = np.unique(unit_of, return_index=True)[1]
             units += f", in the order {listing(markets[model.data.market_of[first_rows]], 3)}"
         return (
@@ -228,6 +236,26 @@ class ProfiledBounds(Formulation):
             ("Moments", f"the {self.aggregation} over each market's products"),
             ("Critical values", f"{resamples.description}; the units are {units}"),
         )
+
+
+def _require_function(model: Model, quantity: str) -> None:
+    """Refuse, before any solve, an elasticity or a formula that the model does not have."""
+    if is_elasticity(quantity):
+        if not has_elasticity(model):
+            raise InputError(
+                f"A set for {quantity} needs the price among the `linear` terms, with a free coefficient. Ask for "
+                "parameters instead."
+            )
+        MeanElasticity(model, quantity)
+    elif "own_elasticity" in quantity and not any("own_elasticity" in name for name in model.parameters.names):
+        raise InputError(
+            f"Cannot read '{quantity}'. An elasticity is '{ELASTICITY}', 'own_elasticity[product]' or "
+            "'own_elasticity[product, market]', and cannot be part of a formula."
+        )
+    elif quantity.isidentifier():
+        require_choice("parameters", quantity, [*model.parameters.names, ELASTICITY])
+    else:
+        Formula(quantity, model)
 
 
 def _minimise(moments: Moments, search: Search) -> Best:
@@ -258,13 +286,13 @@ def _ends_of(
 
 
 def _all_ends(quantities: tuple[str, ...], find: partial[dict[Side, End]], moments: Moments, search: Search) -> Ends:
-    """Find each set. In the plain logit the elasticity is a multiple of the price's coefficient, and so is its set."""
+    """Find each set. In the plain logit an elasticity is a multiple of the price's coefficient, and so is its set."""
     model = moments.inequalities.model
     sources = {name: (name, 1.0) for name in quantities}
-    if ELASTICITY in quantities and not len(model.theta):
-        c, _ = MeanElasticity(model).affine(np.empty(0), model.demand.log_odds(moments.inequalities.shares))
+    for name in filter(is_elasticity, () if len(model.theta) else quantities):
+        c, _ = MeanElasticity(model, name).affine(np.empty(0), model.demand.log_odds(moments.inequalities.shares))
         if len(used := np.flatnonzero(c)) == 1:
-            sources[ELASTICITY] = model.beta.names[used[0]], c[used[0]]
+            sources[name] = model.beta.names[used[0]], c[used[0]]
     needed = list(dict.fromkeys(name for name, _ in sources.values()))
     found, ends = dict(zip(needed, search.map(find, needed, "Confidence sets"), strict=True)), {}
     for (quantity, (name, factor)), side in product(sources.items(), Side):
@@ -284,6 +312,17 @@ def _limit_notes(model: Model, box: Box, ends: Ends) -> list[str]:
     ]
 
 
+def _formula_notes(model: Model, quantities: tuple[str, ...]) -> list[str]:
+    formulas = (name for name in quantities if name not in model.parameters.names and not is_elasticity(name))
+    if not (curved := [f"'{name}'" for name in formulas if Formula(name, model).curved.any()]):
+        return []
+    return [
+        f"The search for {listing(curved)} is local, from several starts, since it is neither linear nor a ratio of "
+        "linear terms. Parameters far from those starts can be missed, and an end past which none give the formula a "
+        "value is reported at the search's limit. Compare with the sets of its own parameters."
+    ]
+
+
 def _rare_notes(count: int) -> list[str]:
     if not count:
         return []
@@ -297,7 +336,7 @@ def _rare_notes(count: int) -> list[str]:
 def _order_notes(model: Model, block: int) -> list[str]:
     """Text such as "Feb" or "01/02/2020" does not sort by time, and the wrong blocks give too small a set."""
     markets = model.data.markets
-    if block == 1 or np.all(np.diff(label_ranks(markets)) > 0):
+    if block == 1 or model.clusters.lags or np.all(np.diff(label_ranks(markets)) > 0):
         return []
     if not any(isinstance(part, str) for part in (markets[0] if markets.nlevels > 1 else [markets[0]])):
         return []

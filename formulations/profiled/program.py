@@ -28,12 +28,13 @@ MEANINGS = {
     "G'L": "each cube's weighted sum of the lower bounds' derivative in rho",
     "G'U": "the same for the upper bounds",
     "inverse_s": "the mean utilities at which the model gives the adjusted shares",
-    "slopes": "the derivatives of the mean own-price elasticity in the parameters, at the start",
+    "slopes": "the derivatives of the own-price elasticity in the parameters, at the start",
+    "scales": "the change in each parameter that moves utility by about one",
     "x": "beta, the fixed effects and theta, each over its scale",
     "A": "the derivatives in x of the cubes' weighted sums in this resample",
     "a_l": "each cube's weighted sum of the lower bounds in this resample",
     "a_u": "the same for the upper bounds",
-    "normal": "the derivatives in x of the elasticity that is tested",
+    "normal": "the derivatives in x of the elasticity or the formula that is tested",
 }
 
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.errors import InputError
+from mpecdemand.errors import InputError, listing
+from mpecdemand.formulations.common.units import independent_units
 from mpecdemand.inference.resampling import bootstrap_counts, run_counts, subsample_counts
+from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
 
@@ -17,6 +19,21 @@ class Resamples:
     description: str
 
 
+def units_of(model: Model) -> Array:
+    """Number what a resample draws for each row: its market, its cluster, or with lags its period in time order."""
+    if not model.clusters.lags:
+        return independent_units(model, "ProfiledBounds", "use `block` for dependence over time")
+    data, (period_of,) = model.data, model.clusters.codes
+    of_market = np.empty(len(data.markets), int)
+    of_market[data.market_of] = period_of
+    if (differs := of_market[data.market_of] != period_of).any():
+        raise InputError(
+            f"ProfiledBounds resamples whole markets, and the periods of '{model.clusters.names[0]}' cut across "
+            f"markets {listing(data.markets[np.unique(data.market_of[differs])])}. Give each market one period."
+        )
+    return period_of
+
+
 def shrinking_bootstrap(units: int, draws: int, block: int, shrinkage: float, seed: int) -> Resamples:
     """Return the weights of equation 5.14, with kappa = T / (c log T)."""
     if shrinkage * np.log(units) <= 1:
@@ -25,7 +42,9 @@ def shrinking_bootstrap(units: int, draws: int, block: int, shrinkage: float, se
             "shrinks nothing and no value could be rejected. Use more markets."
         )
     if 2 * block > units:
-        raise InputError(f"block={block} is more than half of the {units} independent markets. Shorten it.")
+        raise InputError(
+            f"block={block} is more than half of the {units} independent markets. Shorten it, or the model's `lags`."
+        )
     ratio = 1 / (shrinkage * np.log(units))
     blocks = "" if block == 1 else f" in blocks of {block}"
     return Resamples(
@@ -34,9 +53,8 @@ def shrinking_bootstrap(units: int, draws: int, block: int, shrinkage: float, se
     )
 
 
-def subsampling(units: int, draws: int, size: int | None, consecutive: bool, seed: int) -> Resamples:
+def subsampling(units: int, draws: int, size: int, consecutive: bool, seed: int) -> Resamples:
     """Return the weights that turn the statistic into a subsample's own."""
-    size = size or max(round(units ** (2 / 3)), 2)
     if 2 * size > units:
         raise InputError(
             f"Subsamples of {size} are more than half of the {units} independent markets. Use more markets, or a "

@@ -48,6 +48,8 @@ class Model:
         lognormal: The `random` terms whose coefficients are exp(mu + ...), negative for the price.
         nodes: The agents' column of nodes for each `random` term. By default `nodes0`, `nodes1`, ... in their order.
         clusters: The column within whose values xi may be correlated, or a list of two for two-way clusters.
+        lags: For Driscoll-Kraay standard errors, where `clusters` is the column of periods: the number of periods over
+            which xi may be correlated, or "auto" for 4 (T / 100)^(2/9).
         fixed: Parameters held at a value, by name.
         bounds: (lower, upper) by name, with None for no bound. `rho` lies in [0, 0.99] unless given here.
     """
@@ -68,6 +70,7 @@ class Model:
         lognormal: str | None = None,
         nodes: Mapping[str, str] | None = None,
         clusters: str | Sequence[str] | None = None,
+        lags: int | str | None = None,
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> None:
@@ -120,6 +123,7 @@ class Model:
     @property
     def cluster_of(self) -> Array | None:
         """Each row's cluster, for the methods that need independent groups of rows."""
+        self.clusters.require_independent("This method")
         if len(self.clusters) == 2:
             raise InputError(
                 "This method needs independent groups of rows, which two-way clusters do not give. Cluster by one of "
@@ -214,7 +218,7 @@ class Model:
         require_full_rank("regressors", self.linear.names, self.absorbed_linear, linear if self.effects else None)
         before = instruments if self.effects else None
         require_full_rank("instruments", self.instruments.names, self._absorbed_instruments, before)
-        self.clusters = Clusters.build(self.arguments["clusters"], self.data.products)
+        self.clusters = Clusters.build(self.arguments["clusters"], self.data.products, self.arguments["lags"])
         self.demand = DemandSystem(self.data.market_of, self.tastes, self.draws, self.nest_of)
 
     def _declare_parameters(self, fixed: Any, bounds: Any) -> None:
@@ -246,7 +250,8 @@ def _texts(arguments: Mapping[str, Any]) -> list[Any]:
     """Return the arguments, and the entries of those that list columns."""
     nodes, clusters = arguments["nodes"], arguments["clusters"]
     node_columns = nodes.values() if isinstance(nodes, Mapping) else ()
-    return [*arguments.values(), *node_columns, *(clusters if isinstance(clusters, list | tuple) else ())]
+    texts = [value for name, value in arguments.items() if name != "lags"]
+    return [*texts, *node_columns, *(clusters if isinstance(clusters, list | tuple) else ())]
 
 
 def _endogenous(data: Data, linear: Terms, tastes: Tastes, formula: str | None) -> tuple[frozenset[str], Array]:

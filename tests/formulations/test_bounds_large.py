@@ -123,7 +123,7 @@ def test_the_short_cuts_decide_as_minimising_every_resample_does(kind, quantity,
     inversion = confidence.Inversion(profile, kind(moments, weights), 0.9, np.zeros(len(profile.scale)))
     for value in np.array([1, 1.02, 1.1, 1.5]) * (-1 if quantity == "prices" else -4):
         test = inversion.test(value)
-        region = profile.neighbourhood(test.point, confidence.TRUSTED)
+        region = profile.neighbourhood(value, test.point, confidence.TRUSTED)
         exact = np.sort([inversion.resamples[b].minimise(test.point.x, region)[0] for b in range(40)])[36]
         exact += confidence.INFINITESIMAL * moments.noise
         assert (test.point.value <= test.critical) == (test.point.value <= exact)
