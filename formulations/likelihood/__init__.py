@@ -2,5 +2,6 @@
 
 from mpecdemand.formulations.likelihood.cleer import CLEER
 from mpecdemand.formulations.likelihood.relatives import MDLE, MixedLogit, ShareConstrained
+from mpecdemand.formulations.likelihood.score import ScoreGMM
 
-__all__ = ["CLEER", "MDLE", "MixedLogit", "ShareConstrained"]
+__all__ = ["CLEER", "MDLE", "MixedLogit", "ScoreGMM", "ShareConstrained"]

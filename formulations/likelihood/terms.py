@@ -1,5 +1,7 @@
 """The terms that the likelihood programs are put together from."""
 
+from collections.abc import Iterator
+
 import casadi as ca
 import numpy as np
 
@@ -49,19 +51,28 @@ def market_term(program: Program, observed: Observations, theta: ca.MX, delta: c
     variables, tied to the shares by constraints. With m = N S, the terms m (exp(gap) - 1) sum to zero wherever that
     constraint holds, and give each gap its curvature.
     """
-    counts, data, total = observed.counts, observed.model.data, ca.MX(0)
+    counts, total = observed.counts, ca.MX(0)
+    assert counts is not None
+    gaps = share_gaps(program, observed, theta, delta)
+    for name, n, (gap, m) in zip(("n", "n0"), (counts.inside, counts.outside), gaps, strict=True):
+        total += ca.dot(program.data(name, n), gap) - ca.dot(m, ca.expm1(gap))
+    return program.define("log_L_macro", total)
+
+
+def share_gaps(program: Program, observed: Observations, theta: ca.MX, delta: ca.MX) -> Iterator[tuple[ca.MX, ca.MX]]:
+    """Add the gaps log(s / S) as variables. Yield them with m = N S, for the rows and then for the outside goods."""
+    counts, data = observed.counts, observed.model.data
     assert counts is not None
     log_s, log_s0 = program.log_shares(observed.counted, theta, delta)
-    for suffix, log_share, n, N, S, labels in (
-        ("", log_s, counts.inside, counts.sizes[data.market_of], counts.shares.inside, data.row_labels),
-        ("0", log_s0, counts.outside, counts.sizes, counts.shares.outside, data.markets),
+    for suffix, log_share, N, S, labels in (
+        ("", log_s, counts.sizes[data.market_of], counts.shares.inside, data.row_labels),
+        ("0", log_s0, counts.sizes, counts.shares.outside, data.markets),
     ):
         scale = 1 / np.sqrt(1 + N * S / objective_scale(observed))
         gap = program.variables(f"gap{suffix}", labels, scale=scale)
         log_S = program.data(f"log_S{suffix}", np.log(S))
         program.constrain(f"shares{suffix}", log_share - gap, equals=log_S, labels=labels)
-        total += ca.dot(program.data(f"n{suffix}", n), gap) - ca.dot(program.data(f"m{suffix}", N * S), ca.expm1(gap))
-    return program.define("log_L_macro", total)
+        yield gap, program.data(f"m{suffix}", N * S)
 
 
 def define_beta(program: Program, model: Model, delta: ca.MX) -> None:

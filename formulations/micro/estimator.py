@@ -31,12 +31,19 @@ from mpecdemand.formulations.common.starts import best_solution, listed_step, se
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
 from mpecdemand.formulations.micro.atom import MicroSums, MicroSumsAlongInverse, SharedLogShares
-from mpecdemand.formulations.micro.inference import Weights, check_integration, infer, micro_root
+from mpecdemand.formulations.micro.inference import (
+    Weights,
+    check_integration,
+    delta_errors,
+    first_basis,
+    infer,
+    micro_root,
+)
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
 from mpecdemand.formulations.micro.population import Population
 from mpecdemand.formulations.micro.result import MicroResult
 from mpecdemand.formulations.micro.start import Start, approach, evaluate, first_trial
-from mpecdemand.formulations.micro.variance import delta_variances, predict
+from mpecdemand.formulations.micro.variance import predict
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import ParameterSpace
@@ -161,9 +168,9 @@ class MicroGMM(Formulation):
         sample = treat_zeros(model, self.zeros, "MicroGMM")
         if any(moment.value is None for moment in self.moments or [MicroMoment("1")]):
             if self.zeros == "drop":
-                _require_choices_kept(model)
+                require_choices_kept(model)
             if self._sizes(model) is not None:
-                _require_part_of_sales(model)
+                require_part_of_sales(model)
         columns = read_moments(sample.model, self.moments)
         _require_identification(sample.model, len(columns))
         gmm.require_enough_clusters(sample.model, self.steps)
@@ -174,19 +181,15 @@ class MicroGMM(Formulation):
         return None if self.exact_shares else model.data.sales.sizes
 
     def _first_weights(self, population: Population) -> Weights:
-        """The efficient weights at the start. Where robust ones do not exist, xi is taken to be homoskedastic."""
         model = population.model
         delta = starting_delta(model, population.shares)
-        xi, basis = model.xi(delta, model.fit_beta(delta)), model.instrument_basis
-        root = gmm.whitening(model, basis, xi)
-        basis = basis / max(xi.std(), 1e-8) if root is None else basis @ root
-        return self._weights(population, basis, model.theta.start, delta)
+        return self._weights(population, first_basis(model, delta), model.theta.start, delta)
 
     def _weights(self, population: Population, basis: Array, theta: Array, delta: Array) -> Weights:
         prediction = predict(population, theta, delta, self._sizes(population.model))
         if not np.isfinite(prediction.covariance).all():
             raise SolveError("The micro moments have no finite variance at these parameters. Try another start.")
-        return Weights(basis, micro_root(population, prediction.covariance), prediction)
+        return Weights(basis, micro_root(population.columns.labels, prediction.covariance), prediction)
 
     def _inference(self, population: Population, weights: Weights, end: Solution, efficient: bool) -> dict[str, Any]:
         """Return the fields of the result that rest on variances."""
@@ -207,14 +210,10 @@ class MicroGMM(Formulation):
             return fields | {"failures": ("The shares cannot be inverted at these parameters. Try another start.",)}
         fitted = predict(population, theta, delta, sizes)
         inference = infer(population, weights, beta, theta, model.xi(delta, beta), slopes, fitted, efficient)
-        of_theta = inference.covariance[len(beta) :, len(beta) :]
         check = Check()
         if not inference.failures:
             check = check_integration(population, self.conditional, weights, fitted, inference)
-            variances = np.vecdot(slopes @ np.nan_to_num(of_theta), slopes)
-            if sizes is not None:
-                variances += delta_variances(population, theta, delta, sizes)
-            fields["_delta_errors"] = np.sqrt(variances)
+            fields["_delta_errors"] = delta_errors(population, fitted, slopes, inference.covariance, sizes)
         table["std_error"] = np.sqrt(np.diag(fitted.covariance))
         return fields | {
             "failures": inference.failures,
@@ -265,7 +264,8 @@ def _require_identification(model: Model, micro_moments: int) -> None:
         )
 
 
-def _require_choices_kept(model: Model) -> None:
+def require_choices_kept(model: Model) -> None:
+    """Refuse to drop a product that a sampled consumer chose."""
     if (consumers := model.data.consumers) is None:
         return
     if (lost := np.append(model.data.sales.amounts == 0, False)[consumers.chosen_row]).any():
@@ -275,7 +275,8 @@ def _require_choices_kept(model: Model) -> None:
         )
 
 
-def _require_part_of_sales(model: Model) -> None:
+def require_part_of_sales(model: Model) -> None:
+    """Refuse a sample that cannot be among the people who make up the market size."""
     try:
         all_choices(model.data, "MicroGMM")
     except InputError as error:

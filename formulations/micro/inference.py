@@ -10,7 +10,7 @@ from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accuracy import Check, check_shares
 from mpecdemand.formulations.micro.population import Population
-from mpecdemand.formulations.micro.variance import Prediction, predicted_averages
+from mpecdemand.formulations.micro.variance import Moments, Prediction, delta_variances, predicted_averages
 from mpecdemand.model.model import Model
 from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
@@ -25,18 +25,18 @@ class Weights:
     at: Prediction
 
 
-def micro_root(population: Population, covariance: Array) -> Array:
+def micro_root(labels: list[str], covariance: Array, remedy: str = "Remove one.") -> Array:
     """Return an inverse square root of the micro moments' covariance, or name those that make it singular."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     if variances[0] < 1e-10:
-        names = listing(np.array(population.columns.labels)[np.abs(axes[:, 0]) > 1e-4])
-        raise InputError(f"These micro moments are constant, or repeat one another: {names}. Remove one.")
+        names = listing(np.array(labels)[np.abs(axes[:, 0]) > 1e-4])
+        raise InputError(f"These micro moments are constant, or repeat one another: {names}. {remedy}")
     return (axes / np.sqrt(variances)).T / spread
 
 
 def infer(
-    population: Population,
+    population: Moments,
     weights: Weights,
     beta: Array,
     theta: Array,
@@ -58,6 +58,22 @@ def infer(
     whitening = np.eye(len(g)) if efficient else _whitening(model, basis, xi, micro)
     notes = (*inference.notes, *(gmm.weight_notes(model) if efficient else ()))
     return replace(inference, j_test=gmm.j_test(model, G, g, whitening, efficient), notes=notes)
+
+
+def delta_errors(population: Moments, at: Prediction, slopes: Array, covariance: Array, sizes: Array | None) -> Array:
+    """Return each delta's standard error: through theta, and through the shares if the markets' `sizes` are given."""
+    first = len(population.model.beta)
+    variances = np.vecdot(slopes @ np.nan_to_num(covariance[first:, first:]), slopes)
+    if sizes is not None:
+        variances += delta_variances(population, at.theta, at.delta, sizes)
+    return np.asarray(np.sqrt(variances))
+
+
+def first_basis(model: Model, delta: Array) -> Array:
+    """Return the efficient weights at a start. Where robust ones do not exist, xi is taken to be homoskedastic."""
+    xi, basis = model.xi(delta, model.fit_beta(delta)), model.instrument_basis
+    root = gmm.whitening(model, basis, xi)
+    return np.asarray(basis / max(xi.std(), 1e-8) if root is None else basis @ root)
 
 
 def check_integration(

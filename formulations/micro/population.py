@@ -216,9 +216,14 @@ class Population:
         return self.columns.x[goods].mT, self.columns.b[goods].mT
 
 
+def is_of_buyers(consumers: Consumers, shares: Shares) -> bool:
+    """Whether the sample has no non-buyer, and random sampling would give that less than once in a million."""
+    log_chance = np.log1p(-shares.outside[consumers.market_of]).sum()
+    return bool((consumers.chosen_row >= 0).all() and log_chance < np.log(1e-6))
+
+
 def _require_non_buyers(consumers: Consumers, shares: Shares) -> None:
-    """Refuse a sample with no non-buyer, if random sampling would give that less than once in a million."""
-    if (consumers.chosen_row >= 0).all() and np.log1p(-shares.outside[consumers.market_of]).sum() < np.log(1e-6):
+    if is_of_buyers(consumers, shares):
         raise InputError(
             "Every sampled consumer bought something, so the sample is one of buyers and cannot give averages over "
             "everyone. Pass moments such as MicroGMM(moments=[MicroMoment('prices:income', buyers=True)])."

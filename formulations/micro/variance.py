@@ -5,8 +5,10 @@ sampling error in the shares that delta inverts, and the respondents are among t
 out; Grieco, Murry, Pinkse and Sagl (appendices E.2 and F) show that it belongs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,7 +18,19 @@ from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.micro.atom import MicroSums
 from mpecdemand.formulations.micro.choices import LogitSums
 from mpecdemand.formulations.micro.population import Block, Population
+from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
+
+
+class Moments(Protocol):
+    """Averages over consumers that a model must match."""
+
+    model: Model
+    observed: Array
+
+    def map_markets(self, u: Array, read: Callable[[Logit], Any]) -> list[Any]:
+        """Read something from each chunk of the model's demand system, at u = (theta, delta)."""
+        ...
 
 
 @dataclass(frozen=True)
@@ -75,7 +89,7 @@ def predict(population: Population, theta: Array, delta: Array, sizes: Array | N
     if sizes is None:
         return Prediction(theta, delta, averages, units, jacobian, covariance)
     _require_enough_people(population, population.respondents * people, sizes)
-    added = _share_errors(population, u, sizes, by_delta, with_choice)
+    added = share_errors(population, u, sizes, by_delta, with_choice)
     return Prediction(theta, delta, averages, units, jacobian, covariance + added)
 
 
@@ -104,7 +118,7 @@ def _residuals(averages: Array, published: Array, block: Block, point: LogitSums
     return block.chunk.rows, square.sum(axis=0), (respondents * gradient).mT, (respondents * cross).mT
 
 
-def _share_errors(population: Population, u: Array, sizes: Array, by_delta: Array, with_choice: Array) -> Array:
+def share_errors(population: Moments, u: Array, sizes: Array, by_delta: Array, with_choice: Array) -> Array:
     """Return what the shares' multinomial error adds to the moments' covariance."""
 
     def markets(point: Logit) -> Array:
@@ -119,7 +133,7 @@ def _share_errors(population: Population, u: Array, sizes: Array, by_delta: Arra
     return np.sum(population.map_markets(u, markets), axis=0)
 
 
-def delta_variances(population: Population, theta: Array, delta: Array, sizes: Array) -> Array:
+def delta_variances(population: Moments, theta: Array, delta: Array, sizes: Array) -> Array:
     """Return what the shares' multinomial error adds to each delta's variance."""
 
     def markets(point: Logit) -> Array:

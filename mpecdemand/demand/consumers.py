@@ -37,6 +37,21 @@ def group_consumers(system: DemandSystem, market_of: Array, chosen_row: Array, d
     return [Group(int(part[0, 0]), part[:, 1].astype(int), part[:, 2:], alike) for part, alike in parts]
 
 
+def consumers_as_markets(market: Chunk, demographics: Array, nodes: Array, weights: Array) -> Chunk:
+    """Treat each consumer of one market as a market whose draws are the nodes: the same for all, or a set for each."""
+    size, count = len(demographics), len(weights)
+    nodes = np.broadcast_to(nodes, (size, *nodes.shape[-2:])).reshape(size * count, nodes.shape[-1])
+    people = np.column_stack([nodes, np.repeat(demographics, count, axis=0), np.ones(size * count)])
+    return replace(
+        market,
+        markets=np.arange(size),
+        rows=market.rows.repeat(size, axis=0),
+        x=market.x.repeat(size, axis=0),
+        nests=None if market.nests is None else market.nests.repeat(size, axis=0),
+        draws=Draws(people, np.tile(weights, size), np.arange(size) * count, np.full(size, count), "", False),
+    )
+
+
 class ConsumerSample:
     """The sum over consumers of the log probability of the choice, with unobserved tastes integrated by `rule`."""
 
@@ -46,7 +61,7 @@ class ConsumerSample:
         self.rows = market_rows(system)
         self.pairs = len(self.weights) * sum(len(group.counts) for group in groups)
         size = max(FEWEST_IN_GROUP, GROUP_ENTRIES // len(self.weights))
-        self._tasks = [(part, system.chunk_of(group.market)) for group in groups for part in _split(group, size)]
+        self._tasks = [(part, system.chunk_of(group.market)) for group in groups for part in split_group(group, size)]
         self._last: tuple[Array, Taylor] | None = None
 
     def expand(self, theta: Array, delta: Array, curvature: bool = True) -> Taylor:
@@ -84,17 +99,7 @@ class ConsumerSample:
         return np.sum(point.jacobian.mT @ (expected[..., None] * point.jacobian), axis=0)
 
     def _as_markets(self, market: Chunk, demographics: Array, theta: Array, delta: Array) -> Logit:
-        """Treat each consumer as a market whose draws are the nodes."""
-        size, nodes = len(demographics), len(self.weights)
-        starts, counts = np.arange(size) * nodes, np.full(size, nodes)
-        chunk = replace(
-            market,
-            markets=np.arange(size),
-            rows=market.rows.repeat(size, axis=0),
-            x=market.x.repeat(size, axis=0),
-            nests=None if market.nests is None else market.nests.repeat(size, axis=0),
-            draws=Draws(self.people(demographics), np.tile(self.weights, size), starts, counts, str(self.rule), False),
-        )
+        chunk = consumers_as_markets(market, demographics, self.nodes, self.weights)
         return choices(chunk, theta, delta[chunk.rows])
 
     def _general(self, group: Group, market: Chunk, theta: Array, delta: Array, curvature: bool) -> Terms:
@@ -102,7 +107,7 @@ class ConsumerSample:
         nodes, goods = len(self.weights), market.x.shape[1]
         value, gradient = 0.0, np.zeros(goods - 1 + len(theta))
         hessian = np.zeros((len(gradient), len(gradient)))
-        for part in _split(group, max(1, CHUNK_ENTRIES // (goods * max(nodes, len(gradient))))):
+        for part in split_group(group, max(1, CHUNK_ENTRIES // (goods * max(nodes, len(gradient))))):
             each, point = np.arange(len(part.counts)), self._as_markets(market, part.demographics, theta, delta)
             value += part.counts @ point.log_shares[each, part.chosen]
             gradient += part.counts @ point.jacobian[each, part.chosen]
@@ -111,7 +116,8 @@ class ConsumerSample:
         return value, gradient, hessian if curvature else None
 
 
-def _split(group: Group, most: int) -> list[Group]:
+def split_group(group: Group, most: int) -> list[Group]:
+    """Cut a group into parts of at most so many kinds of consumer."""
     pieces = -(-len(group.counts) // most)
     parts = (np.array_split(values, pieces) for values in (group.chosen, group.demographics, group.counts))
     return [Group(group.market, *part) for part in zip(*parts, strict=True)]
