@@ -111,13 +111,14 @@ def _resumed(build: Callable[[], Program], centre: Values, multipliers: Values) 
 
 @dataclass(frozen=True)
 class Minimisers:
-    """The set of minimisers, known through one of them."""
+    """The set of minimisers, known through one `point`. A range also covers the `selected` one, if there is another."""
 
     model: Model
     bands: Bands
     spread: float
     point: Solution
     inclusive_values: bool | None
+    selected: Solution | None = None
 
     def ends(self, search: Search, names: Sequence[str]) -> Ends:
         """Return the ends of beta and theta, having sought those of these parameters."""
@@ -147,7 +148,7 @@ class Minimisers:
         # A positive Q leaves the shares almost no room, so every end is near the known point.
         multipliers = self.point.multiplier_arrays if is_pressed(self.point, self.spread) else None
         region = minimisers_region(self.model, self.bands, self.spread, self._form, self.point.arrays, multipliers)
-        return replace(region, contains=self._is_minimiser)
+        return replace(region, contains=self.contains)
 
     @property
     def _form(self) -> bool | None:
@@ -179,7 +180,7 @@ class Minimisers:
             return None
         centre = {block: start.values.get(block, values) for block, values in self.point.arrays.items()}
         region = minimisers_region(model, self.bands, self.spread, self._form, centre, start.multipliers)
-        end = find_end(search, replace(region, boxes=region.boxes[:1], contains=self._is_minimiser), *key, centre)
+        end = find_end(search, replace(region, boxes=region.boxes[:1], contains=self.contains), *key, centre)
         return end if end.found is Found.ATTAINED else None
 
     def _by_trial_values(self, search: Search, task: tuple[Key, Solution]) -> End:
@@ -200,7 +201,7 @@ class Minimisers:
             held = staged(search, near.holding({name: trial}), self.bands, self.spread).solve(program)
             if not held.converged:
                 return End(np.nan, Found.FAILED, fits, inside)
-            if self._is_minimiser(held):
+            if self.contains(held):
                 fits, inside = trial, held
             else:
                 fails = trial
@@ -209,7 +210,8 @@ class Minimisers:
     def _widest(self, key: Key, found: dict[Key, End]) -> End:
         """Extend an end to cover every minimiser that was found on the way to the others."""
         (name, side), own = key, found[key]
-        points = [self.point, *(end.solution for end in found.values() if end.solution is not None)]
+        known = [self.point, self.selected, *(end.solution for end in found.values())]
+        points = [point for point in known if point is not None]
         farthest = max(points, key=lambda point: side * self.region.value(name, point.arrays))
         value = self.region.value(name, farthest.arrays)
         if own.found is Found.AT_BOUND or (own.found is Found.ATTAINED and side * (value - own.value) <= 0):
@@ -234,8 +236,11 @@ class Minimisers:
     def _is_far(self, key: Key, value: float) -> bool:
         return bool(key[1] * (self._last(key) - value) <= 1e-6 * self.region.space.scale(key[0]))
 
-    def _is_minimiser(self, other: Solution) -> bool:
-        """The objective is in units of the variance of xi, which is large when unsold rows offset a parameter."""
+    def contains(self, other: Solution) -> bool:
+        """Whether a point attains the least objective.
+
+        That is in units of the variance of xi, which is large when unsold rows offset a parameter.
+        """
         least, value = (solution["g"] @ solution["g"] for solution in (self.point, other))
         variance = np.mean(self.model.xi(other["delta"], other["beta"]) ** 2)
         return bool(value <= least + 1e-5 * max(least, variance, self.spread**2))

@@ -29,13 +29,14 @@ class EZResult(Result):
 
     bounds: str
     alpha: float
+    _likeliest: Result | None = None
 
     def test(
         self, values: Mapping[str, float], level: float = 0.95, *, alpha: float | None = None, **options: Any
     ) -> ParameterTest:
         """Test that parameters have these values, such as `{"prices": -3}`, at the best values of the others."""
         _require_known(options)
-        return Statistic.after(self, self.bounds, level, alpha).test(values, **options)
+        return self._statistic(level, alpha).test(values, **options)
 
     def confidence_set(
         self,
@@ -47,7 +48,7 @@ class EZResult(Result):
     ) -> SetResult:
         """Return the projections of the values that `test` accepts, at two solves for each of the `parameters`."""
         _require_known(options)
-        return confidence_set(Statistic.after(self, self.bounds, level, alpha), parameters, new_search(**options))
+        return confidence_set(self._statistic(level, alpha), parameters, new_search(**options))
 
     def conf_int(
         self,
@@ -67,6 +68,10 @@ class EZResult(Result):
         for note in accepted.notes:
             warn(note)
         return accepted.conf_int()
+
+    def _statistic(self, level: float, alpha: float | None) -> Statistic:
+        """The test's weight comes from the default rule's point, so that `select` has no effect on inference."""
+        return Statistic.after(self if self._likeliest is None else self._likeliest, self.bounds, level, alpha)
 
     @property
     def _minimisers_have_the_same_shares(self) -> bool:

@@ -8,11 +8,12 @@ import pandas as pd
 from mpecdemand.data import Data
 from mpecdemand.demand.integration import MonteCarlo
 from mpecdemand.designs.base import Design, Sample, Seed, require_settings, seeded
+from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
 
 CHARACTERISTIC_COVARIANCE = [[1.55, -0.25, 0.2], [-0.25, 1.55, 0.2], [0.2, 0.2, 1.55]]
 MEANS = {"Intercept": 0.0, "w1": 1.0, "w2": 1.0, "w3": -1.0, "prices": -3.0}
-SIGMAS = {"sigma[Intercept]": 0.5, "sigma[w1]": 0.5, "sigma[w2]": 0.5, "sigma[w3]": 0.5, "sigma[prices]": 1.0}
+SIGMAS = {"sigma[Intercept]": 0.5, "sigma[w1]": 0.5, "sigma[w2]": 0.5, "sigma[w3]": 0.5}
 TERMS = "1 + w1 + w2 + w3 + prices"
 DRAWS = 200
 
@@ -29,6 +30,8 @@ class LieberWiemann(Design):
         random_price: Whether the price coefficient is among the random ones, as the paper's text says.
         markets: The number of markets.
         products: The number of products in each.
+        price_sigma: The standard deviation of the price coefficient, where it is random. The paper's text says 1, and
+            about 0.2 gives the shares of zeros that its Table 2 prints.
     """
 
     consumers: int = 500
@@ -36,9 +39,14 @@ class LieberWiemann(Design):
     random_price: bool = True
     markets: int = 50
     products: int = 5
+    price_sigma: float = 1.0
 
     def __post_init__(self) -> None:
         require_settings(self)
+        if self.price_sigma < 0:
+            raise InputError(f"`price_sigma` is a standard deviation, so it cannot be {self.price_sigma:g}.")
+        if self.price_sigma != 1 and not (self.random and self.random_price):
+            raise InputError("`price_sigma` needs a random price coefficient. Pass random=True and random_price=True.")
 
     def simulate(self, seed: Seed = 0) -> Sample:
         """Draw one data set. The same seed gives the same one."""
@@ -51,8 +59,8 @@ class LieberWiemann(Design):
         # The estimators integrate with the same draws that made the data.
         rule = MonteCarlo(DRAWS, seed=int(generator.integers(2**31)))
         sigmas = dict(SIGMAS) if self.random else {}
-        if not self.random_price:
-            sigmas.pop("sigma[prices]", None)
+        if self.random and self.random_price:
+            sigmas["sigma[prices]"] = self.price_sigma
         tastes = np.pad(rule.nodes(len(sigmas))[0] * list(sigmas.values()), [(0, 0), (0, len(MEANS) - len(sigmas))])
         odds = np.exp(x @ (tastes + list(MEANS.values())).T + xi[..., None])
         odds = np.concatenate([odds, np.ones_like(odds[:, :1])], axis=1)

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import mpecdemand as md
 from mpecdemand.cli import app
-from mpecdemand.simulation import Figure, statistics
+from mpecdemand.simulation import Figure, share_of_zeros, statistics
 from mpecdemand.simulation.replications import catalogue
 from mpecdemand.simulation.replications.study import Cell, Computed, Study, Target
 from mpecdemand.simulation.replications.table import Line, Table
@@ -108,3 +108,25 @@ def test_the_catalogue_lists_well_formed_studies():
                 assert target.estimator in (None, *cell.estimators)
                 assert target.statistic in (*statistics.STATISTICS, "failures")
                 assert np.isnan(Line("", "", target.paper, statistics.MISSING).paper) == (target.paper in "%")
+
+
+def test_lieber_and_wiemann_has_count_gmm_beside_the_papers_estimators():
+    table = catalogue.find_study("lieber-wiemann-2025-table-1").run(2, cells="n = 500", jobs=1)
+    ours = table.frame.set_index("figure").ours
+    assert not table.failures
+    assert ours[["EZ-MPEC near CountGMM", "CountGMM", "CountGMM, coverage of 95% intervals"]].notna().all()
+
+
+def test_a_small_price_sigma_gives_the_zeros_of_lieber_and_wiemanns_table_2():
+    small, written = (
+        catalogue.find_study(f"lieber-wiemann-2025-table-2{end}").cells[0] for end in ("-small-sigma", "")
+    )
+    assert [cell.design.simulate().truth["sigma[prices]"] for cell in (small, written)] == [0.2, 1]
+    zeros = [
+        np.mean([share_of_zeros(replace(cell.design, markets=200).simulate(seed)) for seed in range(20)])
+        for cell in (small, written)
+    ]
+    assert zeros[0] == pytest.approx(0.091, abs=0.007)
+    assert zeros[1] < 0.08
+    with pytest.raises(md.InputError, match="needs a random price"):
+        replace(small.design, random=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 from mpecdemand.designs.base import Sample
 from mpecdemand.designs.lieber_wiemann import LieberWiemann
+from mpecdemand.formulations.counts import CountGMM
 from mpecdemand.formulations.ezmpec import EZMPEC
 from mpecdemand.formulations.mpec import MPEC
 from mpecdemand.simulation import share_of_zeros
@@ -30,10 +31,15 @@ TABLE_2 = {
     4000: "0.026 0.146 0.199 0.178",
     5000: "0.023 0.134 0.199 0.171",
 }
+NEAR = "EZ-MPEC near CountGMM"
 NOTES = (
     "The errors are median absolute errors, as the paper's text says. Its tables are headed 'mean'.",
     "EZ-MPEC's minimiser is a set here, and the paper does not say which point it takes. Ours is the likeliest, so "
     "that column compares two rules of selection.",
+)
+COUNTS_NOTE = (
+    "CountGMM is this package's own. It assumes normal shocks of one variance, which this design has and the paper's "
+    f"estimators do not need. '{NEAR}' is the minimiser of EZ-MPEC that is nearest to its estimate."
 )
 
 
@@ -42,7 +48,7 @@ def on_true_shares(sample: Sample, fit: Callable[..., Any]) -> Any:
     return fit(sample.latent["model"], MPEC(steps=1))
 
 
-def _cell(consumers: int, printed: str, design: LieberWiemann) -> Cell:
+def _cell(consumers: int, printed: str, design: LieberWiemann, counts: bool) -> Cell:
     estimators: dict[str, Any] = {
         "True shares": on_true_shares,
         "Zeros dropped": MPEC(steps=1, zeros="drop"),
@@ -54,28 +60,45 @@ def _cell(consumers: int, printed: str, design: LieberWiemann) -> Cell:
         Target(error, label, "prices", "median_absolute_error", label)
         for error, label in zip(errors, estimators, strict=True)
     ]
+    if counts:
+        estimators |= {"CountGMM": CountGMM(), NEAR: EZMPEC(ranges=False, select=CountGMM())}
+        targets += [Target("", label, "prices", "median_absolute_error", label) for label in (NEAR, "CountGMM")]
+        targets.append(Target("%", "CountGMM", "prices", "coverage", "CountGMM, coverage of 95% intervals"))
     design = replace(design, consumers=consumers)
     return Cell(f"n = {consumers}", design, estimators, targets, sample_measures={"zeros": share_of_zeros})
 
 
-def _study(name: str, model: str, table: dict[int, str], design: LieberWiemann, *notes: str) -> Study:
+def _study(
+    name: str, model: str, table: dict[int, str], design: LieberWiemann, *notes: str, counts: bool = False
+) -> Study:
+    """With `counts`, CountGMM and the minimiser nearest to it stand beside the paper's estimators."""
+    shared = (*NOTES, COUNTS_NOTE) if counts else NOTES
     return Study(
         name=f"lieber-wiemann-2025-{name}",
         title=f"the error in the price coefficient, {model}",
         citation=EZMPEC.citation,
-        cells=[_cell(consumers, printed, design) for consumers, printed in table.items()],
-        notes=(*NOTES, *notes),
+        cells=[_cell(consumers, printed, design, counts) for consumers, printed in table.items()],
+        notes=(*shared, *notes),
     )
 
 
 STUDIES = [
-    _study("table-1", "in the logit", TABLE_1, LieberWiemann()),
+    _study("table-1", "in the logit", TABLE_1, LieberWiemann(), counts=True),
     _study(
         "table-2",
         "with five random coefficients",
         TABLE_2,
         LieberWiemann(random=True),
-        "The design as written has fewer zeros than the paper prints. See lieber-wiemann-2025-table-2-fixed-price.",
+        "The design as written has fewer zeros than the paper prints. See lieber-wiemann-2025-table-2-small-sigma.",
+    ),
+    _study(
+        "table-2-small-sigma",
+        "with five random coefficients, that of the price varying little",
+        TABLE_2,
+        LieberWiemann(random=True, price_sigma=0.2),
+        "This is not the design as written: here the price coefficient has a standard deviation of 0.2, not 1. It is a "
+        "diagnosis of why Table 2 differs, chosen because it gives the paper's shares of zeros.",
+        counts=True,
     ),
     _study(
         "table-2-fixed-price",
