@@ -86,10 +86,13 @@ def aggregate_elasticities(demand: FittedDemand, name: str, change: float | None
     return (totals(demand.changed({name: values * (1 + change)}).shares()) / totals(shares) - 1) / change
 
 
-def diversion_ratios(demand: FittedDemand, market: Any, name: str) -> pd.DataFrame:
-    """Return the part of the row's lost sales that goes to each column, the outside good last."""
+def diversion_ratios(demand: FittedDemand, market: Any, name: str | None) -> pd.DataFrame:
+    """Return the part of the row's lost sales that goes to each column, the outside good last.
+
+    `name` is the column that moves, or None for the unobserved quality, which every consumer values alike.
+    """
     point = demand.market(market)
-    moved = flows(point, demand.marginal_utility(name)(point))[0]
+    moved = flows(point, np.ones(1) if name is None else demand.marginal_utility(name)(point))[0]
     with np.errstate(all="ignore"):
         ratios = -moved / np.diag(moved)[:, None]
     np.fill_diagonal(ratios, 0)

@@ -14,7 +14,7 @@ from mpecdemand.counterfactuals import mean_elasticity, pricing, substitution, s
 from mpecdemand.counterfactuals.fitted import LINKS, FittedDemand
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.rows import market_series, read_changes, row_numbers, row_series, row_table
-from mpecdemand.errors import InputError, listing, require_choice, require_probability, warn
+from mpecdemand.errors import InputError, listing, require_choice, require_flag, require_probability, warn
 from mpecdemand.model.effects import FixedEffects
 from mpecdemand.results import bootstrap
 from mpecdemand.results.outcome import Outcome
@@ -186,11 +186,17 @@ class Result(Outcome):
         values = substitution.aggregate_elasticities(self._responding_to(wrt), self._attribute(wrt), change)
         return market_series(self.model, "aggregate_elasticity", values)
 
-    def diversion_ratios(self, market: Any, wrt: str | None = None) -> pd.DataFrame:
+    def diversion_ratios(self, market: Any, wrt: str | None = None, *, quality: bool = False) -> pd.DataFrame:
         """Return the part of the row's lost sales that goes to each column, when the row's price or `wrt` moves.
 
-        The last column is the outside good. The diagonal is zero, so each row sums to one.
+        The last column is the outside good. The diagonal is zero, so each row sums to one. With `quality=True`, what
+        moves is the row's unobserved quality, xi. That needs no price, and every ratio lies between 0 and 1.
         """
+        require_flag("quality", quality)
+        if quality and wrt is not None:
+            raise InputError("`quality=True` moves the unobserved quality, and `wrt` a column. Pass only one of them.")
+        if quality:
+            return substitution.diversion_ratios(self._demand, market, None)
         return substitution.diversion_ratios(self._responding_to(wrt), market, self._attribute(wrt))
 
     def shares(self, prices: Any = None, characteristics: Any = None) -> pd.Series:
