@@ -8,12 +8,12 @@ import numpy as np
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.demand.likelihood_atoms import ProfiledLikelihood
-from mpecdemand.errors import InputError, require_choice
+from mpecdemand.errors import InputError, require_choice, require_type
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.gauss_newton import product_moments
 from mpecdemand.formulations.common.gmm import gmm_moments
 from mpecdemand.formulations.common.sample import all_choices
-from mpecdemand.formulations.common.search import Search, rank
+from mpecdemand.formulations.common.search import Best, Search, rank
 from mpecdemand.formulations.common.starts import away_from_zero_sigmas, start_past_zero_sigma
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
@@ -21,10 +21,12 @@ from mpecdemand.formulations.likelihood.inference import Reach
 from mpecdemand.formulations.likelihood.observations import Observations, check_sampling, mixed_data
 from mpecdemand.formulations.likelihood.optimal import optimal_basis
 from mpecdemand.formulations.likelihood.terms import MEANINGS, PAPER, consumer_term, market_term, objective_scale
+from mpecdemand.formulations.likelihood.variance import ShockVariance, fit_variance, variance_terms
 from mpecdemand.formulations.likelihood.zeros import OTHERS, can_diverge, describe_zeros, without_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.space import ParameterSpace
+from mpecdemand.results.likelihood import LikelihoodResult
 from mpecdemand.runtime.arrays import Array
 
 
@@ -46,11 +48,15 @@ class CLEER(Likelihood):
             A random sample, or one selected on choice, needs none.
         optimal_instruments: Use the feasible optimal instruments (equation 23) in the second step.
         cheap: Let the likelihood alone choose delta, given theta (equation 63). It cannot keep zeros.
+        variance: For the optimal instruments, a formula of exogenous columns for the log of xi's variance, such as
+            "x + C(firm_ids)". If the model's clusters hold whole markets, a correlation within markets is estimated
+            too. By default xi is taken to be homoskedastic and uncorrelated, which costs precision if it is not.
     """
 
     sampling: str | None = None
     optimal_instruments: bool = False
     cheap: bool = False
+    variance: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,6 +65,9 @@ class CLEER(Likelihood):
         require_choice("cheap", self.cheap, [False, True])
         if self.optimal_instruments and self.steps == 1:
             raise InputError("Optimal instruments are estimated from a first step. Pass steps=2.")
+        require_type("variance", self.variance, str | None, "a formula such as 'x + C(firm_ids)'")
+        if self.variance is not None and not self.optimal_instruments:
+            raise InputError("`variance` enters only the optimal instruments. Pass optimal_instruments=True.")
 
     def declare(self, model: Model, observed: Observations, basis: Array, start: Array) -> Program:
         """Return the program for the weighted instruments `basis`, with delta starting at `start`."""
@@ -98,6 +107,8 @@ class CLEER(Likelihood):
         elif found := describe_zeros(model.data, *choices):
             _require_finite(model, model.instrument_basis, "instruments")
             notes = (f"Only the product moments keep some deltas finite, which can bias the estimates: {found}.",)
+        if self.variance is not None:
+            variance_terms(model, self.variance)
         return mixed_data(model, self.integration, self.sampling, "CLEER", notes)
 
     def finish(self, observed: Observations, first: Solution, search: Search) -> Fitted:
@@ -109,7 +120,7 @@ class CLEER(Likelihood):
             return fitted
         theta, delta = first["theta"], first["delta"]
         if self.optimal_instruments:
-            basis = optimal_basis(observed, beta, theta, delta)
+            basis = optimal_basis(observed, beta, theta, delta, self._variance_at(model, first))
             _require_finite(model, basis, "optimal instruments")
         else:
             basis = gmm.efficient_basis(model, model.xi(delta, beta))
@@ -133,6 +144,21 @@ class CLEER(Likelihood):
             starts = [away_from_zero_sigmas(model.starting_at_theta(second["theta"])).theta.start] if at_zero else []
         second = min([second, *map(solve_from, starts)], key=rank)
         return Fitted((first, second), second["beta"] if len(beta) else beta, basis, reach, efficient=not self.cheap)
+
+    def _variance_at(self, model: Model, first: Solution) -> ShockVariance | None:
+        if self.variance is None:
+            return None
+        beta = first["beta"] if len(model.beta) else np.empty(0)
+        return fit_variance(model, self.variance, model.xi(first["delta"], beta))
+
+    def _report(self, observed: Observations, best: Best, fitted: Fitted) -> LikelihoodResult:
+        result = super()._report(observed, best, fitted)
+        if not (self.optimal_instruments and fitted.solutions[0].converged):
+            return result
+        variance = self._variance_at(observed.model, fitted.solutions[0])
+        text = str(variance or "taken as constant in the optimal instruments; `variance` estimates it")
+        notes = (*result.notes, *(variance.notes if variance else ()))
+        return replace(result, details=(*result.details, ("Variance of xi", text)), notes=notes)
 
     def _has_second_step(self, model: Model) -> bool:
         return self.steps == 2 and (self.optimal_instruments or len(model.instruments) > model.beta.free.sum())

@@ -13,6 +13,7 @@ estimators. B is zero unless delta is tied to the observed shares (appendix F).
 
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import listing
 from mpecdemand.model.model import Model
 from mpecdemand.model.space import ParameterSpace
+from mpecdemand.results.likelihood import DeltaCovariance
 from mpecdemand.runtime.arrays import Array
 
 
@@ -84,6 +86,29 @@ class Linearised:
 
     def variances(self) -> tuple[Array, Array]:
         """Return the covariance of all the parameters, and the variance of each delta."""
+        (joint, of_delta, with_e), size = self._responses, len(self.A)
+        by_row = self.noise.inverse_diagonal() + np.vecdot(of_delta, 2 * with_e + of_delta @ joint)
+        block = joint[:size, :size] * self.scale * self.scale[:, None]
+        block[self.flat] = block[:, self.flat] = np.nan
+        covariance = np.full((len(self.regular), len(self.regular)), np.nan)
+        covariance[np.ix_(self.regular, self.regular)] = block
+        return covariance, np.where(self.flat.any(), np.nan, by_row)
+
+    def delta_covariance(self) -> DeltaCovariance:
+        """Return the covariance of all the deltas, and of them with the parameters as they are reported (lemma 1)."""
+        (joint, of_delta, with_e), theta = self._responses, self.at.theta
+        with_parameters = np.zeros((len(of_delta), len(self.regular)))
+        with_parameters[:, self.regular] = (with_e + of_delta @ joint)[:, : len(self.A)] * self.scale
+        with_parameters[:, len(self.at.beta) :] *= np.where(ParameterSpace(self.model).positive(theta) == theta, 1, -1)
+        sizes = np.array([len(rows) for rows in self.noise.rows])
+        pairs = zip(sizes, self.noise.hessians, strict=True)
+        blocks = np.concatenate([np.linalg.inv(-hessian[:n, :n])[np.triu_indices(n)] for n, hessian in pairs])
+        rows = np.concatenate(self.noise.rows)
+        return DeltaCovariance(rows, sizes, blocks, of_delta, with_e + of_delta @ joint / 2, with_parameters)
+
+    @cached_property
+    def _responses(self) -> tuple[Array, Array, Array]:
+        """The covariance of q = (p, g + Z'e), the M in delta - delta* = e + M q, and the covariance of e with q."""
         size, moments = len(self.A), self.Z.shape[1]
         A, omega = self.A, np.eye(moments)
         if not self.efficient:
@@ -97,12 +122,7 @@ class Linearised:
         with_e = self.noise.solve(to_e.T)
         joint = to_u @ A @ to_u.T + to_g @ omega @ to_g.T + to_e @ with_e
         of_delta = np.hstack([self.S - self.delta_by_moments @ self.G, -self.delta_by_moments])
-        by_row = self.noise.inverse_diagonal() + np.vecdot(of_delta, 2 * with_e + of_delta @ joint)
-        block = (joint + joint.T)[:size, :size] / 2 * self.scale * self.scale[:, None]
-        block[self.flat] = block[:, self.flat] = np.nan
-        covariance = np.full((len(self.regular), len(self.regular)), np.nan)
-        covariance[np.ix_(self.regular, self.regular)] = block
-        return covariance, np.where(self.flat.any(), np.nan, by_row)
+        return (joint + joint.T) / 2, of_delta, with_e
 
     def failures(self, covariance: Array, delta_variances: Array) -> list[str]:
         """Say why this point cannot be trusted as a maximum."""

@@ -1,6 +1,7 @@
 """Feasible optimal instruments for CLEER (equation 23).
 
-They are the expected derivatives of xi in (beta, theta), when delta follows theta as the likelihood would have it.
+They are the expected derivatives of xi in (beta, theta), when delta follows theta as the likelihood would have it,
+times the inverse variance of xi. Unless that variance is estimated, it is the same in every row.
 The expectation is replaced by the value at xi = 0 and at the first-stage fit of every endogenous column.
 """
 
@@ -15,6 +16,7 @@ from mpecdemand.demand.taylor import Taylor
 from mpecdemand.errors import InputError
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.likelihood.observations import Observations
+from mpecdemand.formulations.likelihood.variance import ShockVariance
 from mpecdemand.model.model import Model
 from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array
@@ -23,7 +25,9 @@ from mpecdemand.runtime.arrays import Array
 MOST_AGENTS = 64
 
 
-def optimal_basis(observed: Observations, beta: Array, theta: Array, delta: Array) -> Array:
+def optimal_basis(
+    observed: Observations, beta: Array, theta: Array, delta: Array, variance: ShockVariance | None = None
+) -> Array:
     """Return the optimal instruments at a first estimate, efficiently weighted."""
     model, xi = observed.model, observed.model.xi(delta, beta)
     X = _predicted(model, model.linear.values, model.endogenous)
@@ -31,7 +35,8 @@ def optimal_basis(observed: Observations, beta: Array, theta: Array, delta: Arra
     columns = np.hstack([X * model.beta.scale, slopes * model.theta.scale])
     wanted = np.append(model.beta.free, model.theta.free & ~ParameterSpace(model).zero_sigmas(theta))
     if np.isfinite(columns).all():
-        axes, strengths, _ = np.linalg.svd(model.effects.absorb(columns[:, wanted]), full_matrices=False)
+        columns = columns[:, wanted] if variance is None else variance.divide(columns[:, wanted])
+        axes, strengths, _ = np.linalg.svd(model.effects.absorb(columns), full_matrices=False)
         basis = axes[:, strengths > 1e-7 * strengths[0]]
         if (root := gmm.whitening(model, basis, xi)) is not None:
             return basis @ root

@@ -37,6 +37,34 @@ def row_numbers(model: Model, argument: str, given: Any) -> Array:
     return values
 
 
+def row_weights(model: Model, argument: str, given: Any) -> tuple[pd.Index, Array]:
+    """Read one set of weights on the rows, or several as a table or a mapping. Return their names, and (rows, sets)."""
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        given = dict(enumerate(given.T))
+    sets = list(given.items()) if isinstance(given, Mapping | pd.DataFrame) else [(0, given)]
+    if not sets:
+        raise InputError(f"`{argument}` is empty. Give a weight for each row of the products.")
+    if isinstance(given, Mapping) and all(np.isscalar(values) for _, values in sets):
+        raise InputError(
+            f"`{argument}` maps each sum's name to a weight for every row, and not rows to their weights. For a few "
+            "rows, use pd.Series(weights).reindex(products.index, fill_value=0)."
+        )
+    products, columns = model.input_data.products, []
+    left_out = ~np.isin(np.arange(len(products)), model.input_rows)
+    for _, values in sets:
+        columns.append(row_numbers(model, argument, values))
+        if left_out.any():
+            every = values
+            if isinstance(values, pd.Series) and not values.index.equals(products.index):
+                every = values.reindex(products.index)
+            weights = pd.to_numeric(pd.Series(np.ravel(every)), errors="coerce").to_numpy(float, na_value=0)
+            if (weighed := left_out & (weights != 0)).any():
+                raise InputError(
+                    f"`{argument}` weighs {rows(products, weighed)}, which the estimator left out. Give them zero."
+                )
+    return pd.Index([name for name, _ in sets]), np.column_stack(columns)
+
+
 def read_changes(model: Model, prices: Any, characteristics: Any) -> dict[str, Array]:
     """Read new prices, and a table or mapping of other new columns."""
     if not isinstance(characteristics, Mapping | pd.DataFrame | None):
