@@ -3,19 +3,22 @@
 A cell is one direction in one market. V sums rows into cells, and G sums cells into moments.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from mpecdemand.data.columns import groups
-from mpecdemand.errors import InputError
+from mpecdemand.data.ids import match_ids
+from mpecdemand.errors import InputError, suggestion
 from mpecdemand.formulations.common.units import label_ranks
 from mpecdemand.formulations.market_size.outside import Curve
 from mpecdemand.formulations.market_size.selection import Selection
+from mpecdemand.formulations.market_size.sphere import DEFAULT, Source, spread
 from mpecdemand.instruments.cubes import hypercubes
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
@@ -68,13 +71,19 @@ class _Direction:
 
 
 def build_moments(
-    curve: Curve, selection: Selection, products: int, pairs: int, cubes: int, r_max: int | None
+    curve: Curve,
+    selection: Selection,
+    products: int,
+    pairs: int,
+    cubes: int,
+    r_max: int | None,
+    sources: Sequence[Source] | None = None,
 ) -> Moments:
     """Cross each direction, and its opposite, with its instrument functions."""
     model, instruments = curve.model, _instruments(curve.model, selection)
     Vs, Gs, markets, names, entries = [], [], [], [], 0
     rows_of, candidates = _ranked_products(model, curve.inside, selection.rows, products)
-    for direction in chain(_of_instruments(model, selection.rows), _of_products(model, rows_of, pairs)):
+    for direction in _directions(curve, selection, rows_of, pairs, sources or [DEFAULT]):
         present, cell_of = np.unique(model.data.market_of[direction.rows], return_inverse=True)
         if len(present) < FEWEST_MARKETS:
             continue
@@ -84,6 +93,7 @@ def build_moments(
             raise TooLargeError(
                 f"The inequalities need more than {MOST_ENTRIES:,} derivatives (markets x directions x parameters, "
                 "fixed effects included). Lower `pairs`, `products` or `effects`."
+                + (" Fewer `directions` help too." if sources else "")
             )
         V = sparse.csr_array((direction.weights, (cell_of, direction.rows)), (len(present), len(model.data)))
         Gs.append(_functions(V, instruments, cubes if direction.takes_cubes else 0, r_max))
@@ -103,10 +113,10 @@ def build_moments(
     ]
     index = pd.MultiIndex.from_tuples(labels, names=["v", "g"])
     every = Moments(V, G, np.concatenate(2 * markets), index, len(index), selection, (len(rows_of), candidates))
-    return _finite(curve, every)
+    return _finite(curve, every, bool(sources))
 
 
-def _finite(curve: Curve, moments: Moments) -> Moments:
+def _finite(curve: Curve, moments: Moments, are_chosen: bool) -> Moments:
     """Drop each moment in which some market's supremum is infinite, since it cannot be violated."""
     V, G, market_of = moments.V, moments.G, moments.market_of
     totals = V.sum(axis=1)
@@ -115,12 +125,91 @@ def _finite(curve: Curve, moments: Moments) -> Moments:
     kept = G @ infinite.astype(float) == 0
     if not kept.any():
         remedy = ", or raise `effects`" if len(moments.selection.rows) < V.shape[1] else ""
+        remedy += ", or give `directions` whose weights sum to zero" if are_chosen else ""
         raise InputError(
             "Every inequality has an infinite supremum, as when markets have one product and the outside share may be "
             f"anything. Narrow `outside`{remedy}."
         )
     used = np.flatnonzero(G[kept].sum(axis=0))
     return replace(moments, V=V[used], G=G[kept][:, used], market_of=market_of[used], labels=moments.labels[kept])
+
+
+def _directions(
+    curve: Curve, selection: Selection, ranked: list[tuple[str, Array]], pairs: int, sources: Sequence[Source]
+) -> Iterator[_Direction]:
+    """Yield the directions of each source in turn, without their opposites."""
+    model, given = curve.model, [source for source in sources if isinstance(source, Mapping)]
+    if DEFAULT in sources:
+        yield from _of_instruments(model, selection.rows)
+        yield from _of_products(model, ranked, pairs)
+    if model.data.names.product is None and list(sources) != [DEFAULT]:
+        raise InputError("`directions` weigh products by their ids, and the data have none. Pass Data(product=...).")
+    for count in (source for source in sources if isinstance(source, int)):
+        yield from _over_sphere(curve, selection, ranked, count)
+    if given:
+        yield from _given(model, selection, given)
+
+
+def _over_sphere(
+    curve: Curve, selection: Selection, ranked: list[tuple[str, Array]], count: int
+) -> Iterator[_Direction]:
+    """Spread directions over the sphere that has an axis for each of these products."""
+    # If the outside share may be anything, no other direction has a finite supremum.
+    sums_to_zero = selection.sums_to_zero or bool(np.all((curve.low <= 0) & (curve.high >= 1)))
+    if len(ranked) < 1 + sums_to_zero:
+        raise InputError(
+            f"Directions over the sphere need at least {1 + sums_to_zero} of the products to be offered in "
+            f"{FEWEST_MARKETS} markets or more, and have {len(ranked)}. Raise `products`, or leave out `directions`."
+        )
+    # The ranks depend on sales, and the directions must not.
+    rows_of = [rows for _, rows in sorted(ranked, key=lambda pair: pair[0])]
+    for number, weights in enumerate(spread(count // 2, len(ranked), sums_to_zero), 1):
+        yield _weighing(curve.model, f"sphere {number}", rows_of, weights)
+
+
+def _given(model: Model, selection: Selection, given: list[Mapping[Any, float]]) -> Iterator[_Direction]:
+    """The user's own directions. One that cannot be used is refused, and never skipped."""
+    assert model.data.names.product is not None
+    product_of, ids = groups(model.data.products, [model.data.names.product])
+    product_of = product_of[selection.rows]
+    offered = np.bincount(product_of, minlength=len(ids))
+    rows_of = np.split(selection.rows[np.argsort(product_of, kind="stable")], np.cumsum(offered)[:-1])
+    for number, by_product in enumerate(given, 1):
+        places, weights = match_ids(by_product, ids, "product"), np.array(list(by_product.values()))
+        opening = f"Direction {number} of those given in `directions`"
+        for product, place in zip(by_product, places, strict=True):
+            if place < 0:
+                raise InputError(f"{opening} weighs {product!r}, which is not a product. {suggestion(product, ids)}")
+            if not offered[place]:
+                raise InputError(f"{opening} weighs {product!r}, whose fixed effects were left out. Raise `effects`.")
+        weights /= np.abs(weights).max()
+        if selection.sums_to_zero and not _is_contrast(weights):
+            raise InputError(
+                f"{opening} must sum to zero, since the markets' fixed effects were left out. Or raise `effects`."
+            )
+        direction = _weighing(model, f"given {number}", [rows_of[place] for place in places], weights)
+        if (markets := len(np.unique(model.data.market_of[direction.rows]))) < FEWEST_MARKETS:
+            raise InputError(
+                f"{opening} applies in only {markets} of the markets, and needs {FEWEST_MARKETS}. Weigh products that "
+                "are offered together more often."
+            )
+        yield direction
+
+
+def _weighing(model: Model, name: str, rows_of: list[Array], by_product: Array) -> _Direction:
+    """Give each product's rows its weight. A contrast is centred again in a market that lacks some of its products."""
+    used = np.flatnonzero(np.abs(by_product) > 1e-12)
+    rows = np.concatenate([rows_of[j] for j in used])
+    weights = np.repeat(by_product[used], [len(rows_of[j]) for j in used])
+    if _is_contrast(by_product):
+        market_of = model.data.market_of[rows]
+        weights = weights - np.bincount(market_of, weights)[market_of] / np.bincount(market_of)[market_of]
+    kept = np.abs(weights) > 1e-12
+    return _Direction(name, rows[kept], weights[kept])
+
+
+def _is_contrast(weights: Array) -> bool:
+    return bool(abs(weights.sum()) <= 1e-10 * np.abs(weights).sum())
 
 
 def _of_instruments(model: Model, selected: Array) -> Iterator[_Direction]:

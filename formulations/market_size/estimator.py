@@ -19,6 +19,7 @@ from mpecdemand.formulations.market_size.plan import CUBES, PAIRS
 from mpecdemand.formulations.market_size.program import accepted_region, all_ends, least_violation
 from mpecdemand.formulations.market_size.result import MarketSizeResult
 from mpecdemand.formulations.market_size.sets import Sets, inequalities_of, searched_sets
+from mpecdemand.formulations.market_size.sphere import as_written, read_directions
 from mpecdemand.formulations.market_size.summary import check_integration, describe, failures, notes
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
@@ -55,6 +56,9 @@ class UnknownMarketSize(Formulation):
             those that are offered most, which gives wider sets. By default, all of up to 30, and otherwise 15.
         products: The most products with directions of their own, by default 60. If this, `pairs` and `cubes` are left
             as they are, they fall where the markets are too few for so many inequalities, or too many for memory.
+        directions: In place of the default directions, an even number of them to spread over the sphere, as in the
+            paper; one direction's weights by product id; a table with a row for each direction and a column for each
+            product; or a list of these, which may include "default". Each is used with its opposite.
     """
 
     citation: ClassVar[str] = (
@@ -76,8 +80,10 @@ class UnknownMarketSize(Formulation):
     resolution: int | None = None
     effects: int | None = None
     products: int | None = None
+    directions: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "directions", read_directions(self.directions))
         object.__setattr__(self, "outside", _interval(self.outside))
         if self.benchmark is not None and (self.radius is None or not _is_end(self.benchmark)):
             raise InputError("`benchmark` must be a number from 0 to 1 or a column's name, and needs a `radius`.")
@@ -103,8 +109,10 @@ class UnknownMarketSize(Formulation):
             object.__setattr__(self, "parameters", tuple(dict.fromkeys(names)))
 
     def __repr__(self) -> str:
-        changed = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self) if getattr(self, f.name) != f.default)
-        return printable(f"{type(self).__name__}({', '.join(changed)})")
+        changed = {f.name: repr(getattr(self, f.name)) for f in fields(self) if getattr(self, f.name) != f.default}
+        if self.directions:
+            changed["directions"] = as_written(self.directions)
+        return printable(f"{type(self).__name__}({', '.join(map('='.join, changed.items()))})")
 
     def build(self, model: Model) -> Program:
         """Return the program of the least violation, in a box around the 2SLS estimate."""

@@ -27,6 +27,7 @@ def plan(options: "UnknownMarketSize", curve: Curve) -> tuple["UnknownMarketSize
     """Return the options with a number for each default, which always rebuild the same moments, and those moments."""
     markets, count = len(curve.low), curve.model.effects.dummies.shape[1]
     may_shrink = (options.pairs, options.cubes, options.products) == (PAIRS, CUBES, None) and markets >= FEWEST_TO_ADAPT
+    may_shrink = may_shrink and options.directions is None
     effects = options.effects or (ALL_EFFECTS if count <= ALL_EFFECTS else SOME_EFFECTS)
     products = PRODUCTS if options.products is None else options.products
     options, ceiling = replace(options, effects=effects, products=products), np.inf
@@ -34,7 +35,9 @@ def plan(options: "UnknownMarketSize", curve: Curve) -> tuple["UnknownMarketSize
     while True:
         is_last = not may_shrink or not (options.pairs or products)
         try:
-            moments = build_moments(curve, selection, products, options.pairs, options.cubes, options.r_max)
+            moments = build_moments(
+                curve, selection, products, options.pairs, options.cubes, options.r_max, options.directions
+            )
         except TooLargeError:
             if is_last:
                 raise

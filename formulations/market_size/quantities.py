@@ -59,14 +59,15 @@ class Market:
 
         return elasticities
 
-    def diversion(self, places: Array) -> tuple[Quantity, Quantity]:
+    def diversion(self, places: Array, quality: bool = False) -> tuple[Quantity, Quantity]:
         """Return the part of j's lost sales that goes to k, at j (n + 1) + k, and the slope of each one's demand."""
-        slope = self._price_slope(places)
+        slope = None if quality else self._price_slope(places)
         # A marginal utility that all consumers share cancels, even where it is zero.
-        shared = not self.model.tastes.characteristics.using(self.model.data.names.price).any()
+        if not self.model.tastes.characteristics.using(self.model.data.names.price).any():
+            slope = None
 
         def moved(beta: Array, point: Logit) -> Array:
-            part, marginal_utility = _among(point, places), -np.ones(1) if shared else slope(beta, point)
+            part, marginal_utility = _among(point, places), -np.ones(1) if slope is None else slope(beta, point)
             outside = -(part.V[:, :-1] * marginal_utility) @ part.P[:, -1:].mT
             return np.concatenate([flows(part, marginal_utility), outside], axis=2)
 
@@ -77,8 +78,8 @@ class Market:
 
         return ratios, lambda beta, point: np.diagonal(moved(beta, point), 0, 1, 2)
 
-    def markups(self, places: Array, ownership: Array) -> tuple[Quantity, Quantity]:
-        """Return (p - c) / p under Bertrand pricing, and the weakest slope of the demand of each one's firm."""
+    def markups(self, places: Array, ownership: Array, relative: bool = True) -> tuple[Quantity, Quantity]:
+        """Return (p - c) / p or p - c under Bertrand pricing, and the weakest slope of each one's firm's demand."""
         from scipy.sparse.csgraph import connected_components
 
         # Only the products that share an owner with these enter their markups.
@@ -91,7 +92,7 @@ class Market:
         def markups(beta: Array, point: Logit) -> Array:
             matrices = ownership * flows(_among(point, linked), slope(beta, point))
             matrices[np.linalg.slogdet(matrices).sign == 0] = np.nan
-            return (np.linalg.solve(matrices, -np.ones(len(prices))) / prices)[:, wanted]
+            return (np.linalg.solve(matrices, -np.ones(len(prices))) / (prices if relative else 1))[:, wanted]
 
         def slopes(beta: Array, point: Logit) -> Array:
             matrices = flows(_among(point, linked), slope(beta, point))

@@ -11,7 +11,7 @@ import pandas as pd
 from mpecdemand.counterfactuals.ownership import read_ownership
 from mpecdemand.counterfactuals.substitution import warn_of_signs
 from mpecdemand.data.ids import match_ids
-from mpecdemand.errors import InputError, SolveError, require_seed_and_jobs, require_type, suggestion
+from mpecdemand.errors import InputError, SolveError, require_flag, require_seed_and_jobs, require_type, suggestion
 from mpecdemand.formulations.common.base import new_search
 from mpecdemand.formulations.common.search import Search
 from mpecdemand.formulations.market_size.grid import grid_statistics
@@ -65,11 +65,13 @@ class MarketSizeResult(SetResult):
         warn_of_signs(self.model.data.prices("An elasticity")[here.rows[labels]], own)
         return table
 
-    def diversion_ratios(self, market: Any, products: Any = None) -> pd.DataFrame:
+    def diversion_ratios(self, market: Any, products: Any = None, *, quality: bool = False) -> pd.DataFrame:
         """Bound the part of each `product`'s lost sales that goes `to` each other, and to the outside good.
 
-        They are unbounded where the set holds a demand that does not fall with the price.
+        They are unbounded where the set holds a demand that does not fall with the price. With `quality=True` the
+        sales are lost to a fall in the product's unobserved quality, xi, and the ratios lie between 0 and 1.
         """
+        require_flag("quality", quality)
         here, labels = self._market(market, products)
         if (outside := self.model.data.outside) in labels.index:
             raise InputError(f"The outside good's label {outside!r} is also a product id. Pass Data(..., outside=...).")
@@ -77,20 +79,22 @@ class MarketSizeResult(SetResult):
         goods = [*zip(labels.index, at, strict=True), (outside, len(places))]
         pairs = [(first, to, j, k) for first, j in goods[:-1] for to, k in goods if j != k]
         index = pd.MultiIndex.from_tuples([pair[:2] for pair in pairs], names=["product", "to"])
-        ratios, slopes = here.diversion(places)
+        ratios, slopes = here.diversion(places, quality)
         entries = [j * (len(places) + 1) + k for *_, j, k in pairs]
         return self._table(here, ratios, entries, index, slopes, [j for *_, j, _ in pairs])
 
-    def markups(self, market: Any, products: Any = None, *, firms: Any = None) -> pd.DataFrame:
-        """Bound (p - c) / p under Bertrand pricing.
+    def markups(self, market: Any, products: Any = None, *, firms: Any = None, relative: bool = True) -> pd.DataFrame:
+        """Bound (p - c) / p under Bertrand pricing, or with `relative=False` the paper's markup, p - c.
 
         `firms` gives the owners, by default those in the data. Pass the product column for the paper's single-product
         firms. A markup is unbounded where the set holds a demand that does not fall with the price.
         """
+        require_flag("relative", relative)
         here, labels = self._market(market, products)
         ownership = read_ownership(self.model, firms, None, "A markup without `firms`")
-        markups, slopes = here.markups(labels.to_numpy(), owned := ownership.matrix(here.rows[None])[0])
-        warn_of_signs(self.model.data.prices("A markup")[here.rows[labels]])
+        markups, slopes = here.markups(labels.to_numpy(), owned := ownership.matrix(here.rows[None])[0], relative)
+        if relative:
+            warn_of_signs(self.model.data.prices("A markup")[here.rows[labels]])
         entries = list(range(len(labels)))
         table = self._table(here, markups, entries, labels.index, slopes, entries)
         # A monopolist loses sales only to the outside good, so its markup grows without limit as that share vanishes.

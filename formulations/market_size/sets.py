@@ -71,6 +71,7 @@ class Sets:
             raise InputError(
                 f"UnknownMarketSize takes markets as observations, and {markets} are too few for {count:,} "
                 "inequalities to reject anything. Add markets, or lower `cubes`, `pairs` and `products`."
+                + (" Fewer `directions` help too." if options.directions else "")
             )
 
     @cached_property
@@ -241,6 +242,7 @@ def _curve(options: "UnknownMarketSize", model: Model) -> Curve:
 
 
 def _require_independent_markets(model: Model) -> None:
+    model.clusters.require_independent("UnknownMarketSize")
     if model.cluster_of is None:
         return
     market = np.empty(model.cluster_of.max() + 1, int)

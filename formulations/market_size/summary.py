@@ -1,5 +1,7 @@
 """What the printed result says about the information, the inequalities and the search."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mpecdemand.algebra.solution import Solution
@@ -7,6 +9,7 @@ from mpecdemand.data.sales import Shares
 from mpecdemand.errors import counted, listing
 from mpecdemand.formulations.common.accuracy import Check, check_by_regression, errors_of_sets
 from mpecdemand.formulations.market_size.sets import Sets
+from mpecdemand.formulations.market_size.sphere import DEFAULT
 from mpecdemand.runtime.arrays import Array
 
 # In standard errors. The search stops once its steps gain far less than this.
@@ -76,10 +79,35 @@ def _left_out(sets: Sets) -> list[str]:
             f"has cubes={options.cubes}, pairs={options.pairs} and products={options.products}. Pass these to change "
             "them."
         )
-    elif moments.products[0] < moments.products[1]:
+    elif moments.products[0] < moments.products[1] and DEFAULT in (options.directions or [DEFAULT]):
         found.append(
             f"Of {moments.products[1]:,} products, the {moments.products[0]:,} that are offered most have "
             "inequalities of their own, and the others enter only those that pool products. Raise `products` for more."
+        )
+    return found + _of_chosen_directions(sets)
+
+
+def _of_chosen_directions(sets: Sets) -> list[str]:
+    """Say where the directions that the user asked for are not all in use."""
+    moments, sources, found = sets.inequalities.moments, sets.options.directions or (), []
+    used = {label[2:-1] for label in moments.labels.get_level_values("v")}
+    for count in (source for source in sources if isinstance(source, int)):
+        if moments.products[0] < moments.products[1]:
+            found.append(
+                f"The sphere has an axis for {moments.products[0]:,} of the {moments.products[1]:,} products, those "
+                "that are offered most. Raise `products` for more."
+            )
+        if (axes := sum(f"sphere {k + 1}" in used for k in range(count // 2))) < count // 2:
+            found.append(
+                f"Of the {count // 2:,} pairs of opposite directions over the sphere, {axes:,} are used. The others "
+                "would repeat them, apply in too few markets, or have an infinite supremum. More products, or a "
+                "narrower `outside`, leave room for more."
+            )
+    given = sum(isinstance(source, Mapping) for source in sources)
+    if unused := [k + 1 for k in range(given) if f"given {k + 1}" not in used]:
+        found.append(
+            f"Of the directions given, these restrict nothing, since their supremum is infinite: {listing(unused)}. "
+            "Make their weights sum to zero, or narrow `outside`."
         )
     return found
 
