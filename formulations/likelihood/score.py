@@ -10,7 +10,7 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.demand.counts import CountLikelihood, Counts
 from mpecdemand.demand.score_atom import Score
 from mpecdemand.demand.taylor import Taylor
-from mpecdemand.errors import InputError, require_choice
+from mpecdemand.errors import InputError, listing, require_choice
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.base import require_model
 from mpecdemand.formulations.common.sample import all_choices
@@ -18,13 +18,14 @@ from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.likelihood.base import Fitted, Likelihood
 from mpecdemand.formulations.likelihood.cleer import CLEER
-from mpecdemand.formulations.likelihood.inference import Estimate, Reach
+from mpecdemand.formulations.likelihood.inference import Estimate, Linearised, Reach
 from mpecdemand.formulations.likelihood.observations import Observations, check_sampling
 from mpecdemand.formulations.likelihood.starts import starting_point
 from mpecdemand.formulations.likelihood.terms import MEANINGS, PAPER, objective_scale, share_gaps
 from mpecdemand.formulations.likelihood.zeros import without_zeros
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
+from mpecdemand.model.space import ParameterSpace
 from mpecdemand.results.likelihood import LikelihoodResult
 from mpecdemand.runtime.arrays import Array
 
@@ -41,13 +42,21 @@ NOT_CONCAVE = (
     "At CLEER's estimate the likelihood alone does not curve down in every direction, so the weights of equation 21 do "
     "not exist. The size of each curvature stands in for it, and the standard errors are only a rough guide. Use CLEER."
 )
+# In large samples no standard error is below CLEER's, and no estimate is far from it, in units of CLEER's errors.
+LEAST_ERROR, FURTHEST = 2 / 3, 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scored(Fitted):
-    """The end of the score's program, with the root of its weights and the residual counts there."""
+    """The end of the score's program, with the root of its weights and the residual counts there.
+
+    Attributes:
+        cleer: CLEER's beta and theta, and their standard errors.
+        is_concave: Whether the likelihood alone curves down there.
+    """
 
     root: sparse.csr_array
+    cleer: tuple[Array, Array]
     is_concave: bool
     residuals: tuple[Array, Array]
 
@@ -123,7 +132,8 @@ class ScoreGMM(Likelihood):
         if not (end := cleer.solutions[-1]).converged:
             return cleer
         model, delta = observed.model.starting_at_theta(end["theta"]), end["delta"]
-        root, is_concave = score_root(self._cleer.expand(observed, cleer)[0].likelihood, model)
+        at = self._cleer.expand(observed, cleer)[0]
+        root, is_concave = score_root(at.likelihood, model)
         if self.share_constraints:
             inverse = model.demand.invert(end["theta"], observed.shares, start=delta)[0]
             delta = np.where(np.isfinite(inverse), inverse, delta)
@@ -135,6 +145,7 @@ class ScoreGMM(Likelihood):
             Reach.THETA if self.share_constraints else Reach.DELTA,
             efficient=cleer.efficient and not self.share_constraints,
             root=root,
+            cleer=(np.append(at.beta, ParameterSpace(model).positive(at.theta)), _errors(model, cleer, at)),
             is_concave=is_concave,
             residuals=_residuals(observed, solution.arrays.get("gap", 0), solution.arrays.get("gap0", 0)),
         )
@@ -201,8 +212,23 @@ class ScoreGMM(Likelihood):
         if not isinstance(fitted, Scored):
             failure = "CLEER did not converge, so the score has no weights. These numbers are where CLEER stopped."
             return replace(result, failures=(*result.failures, failure))
-        notes = result.notes if fitted.is_concave else (*result.notes, NOT_CONCAVE)
+        notes = (*result.notes, *self._doubts(result, fitted))
         return replace(result, details=(*result.details, HESSIAN), notes=notes)
+
+    def _doubts(self, result: LikelihoodResult, fitted: Scored) -> list[str]:
+        """The standard errors rest on this estimator's being close to CLEER. Say so when it is not."""
+        if not fitted.is_concave:
+            return [NOT_CONCAVE]
+        estimates, errors = fitted.cleer
+        furthest = FURTHEST if self.share_constraints else 0.1
+        is_far = np.abs(result.params.to_numpy() - estimates) > furthest * errors
+        if not (unlike := is_far | (result.std_errors.to_numpy() < LEAST_ERROR * errors)).any():
+            return []
+        return [
+            f"The estimate or the standard error of {listing(result.params.index[unlike])} is further from CLEER's "
+            "than large samples would allow, as when the sample says little about a parameter. The standard errors "
+            "are then unreliable. Use CLEER."
+        ]
 
 
 def score_root(likelihood: Taylor, model: Model) -> tuple[sparse.csr_array, bool]:
@@ -219,6 +245,15 @@ def score_root(likelihood: Taylor, model: Model) -> tuple[sparse.csr_array, bool
     of_delta = sparse.csr_array(sparse.block_diag(roots[1:]))[:, np.argsort(np.concatenate(likelihood.rows))]
     of_delta = sparse.hstack([sparse.csr_array((len(slopes), len(free))), of_delta])
     return sparse.csr_array(sparse.vstack([sparse.csr_array(of_theta), of_delta])), all(positive)
+
+
+def _errors(model: Model, fitted: Fitted, at: Estimate) -> Array:
+    """Return the standard errors of a fit, and NaN where it has none."""
+    try:
+        variances = np.diag(Linearised(model, fitted.basis, at, fitted.reach, fitted.efficient).variances()[0])
+    except np.linalg.LinAlgError:
+        return np.full(len(model.parameters), np.nan)
+    return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
 def _inverse_root(matrix: Array) -> tuple[Array, bool]:
