@@ -52,9 +52,9 @@ class Clusters:
         if self.lags and self.times is not None:
             steps = np.diff(self.times)
             gaps = int(np.sum(steps >= 1.5))
-            missing = f" ({counted(gaps, 'gap')}, of up to {steps.max() - 1:,.0f} periods)" if gaps else ""
-            periods = f"{len(self.times):,} periods of {self.names[0]}{missing}"
-            return f"Driscoll-Kraay, with {counted(self.lags, 'lag')} over {periods}"
+            missing = f", {counted(gaps, 'gap')} of up to {steps.max() - 1:,.0f}" if gaps else ""
+            extent = f"{len(self.times):,} periods{missing}"
+            return f"clustered by {self.names[0]}, with {counted(self.lags, 'lag')} (Driscoll-Kraay; {extent})"
         return f"clustered by {' and by '.join(map(str, self.names))}"
 
     @property

@@ -49,7 +49,7 @@ def test_estimates_and_errors_match_a_sum_over_every_pair_of_rows(formulation, s
     errors = np.sqrt(np.diag(influence @ g.T @ kernel @ g @ influence.T))
     assert result.tidy().std_error.to_numpy() == approx(errors, rel=1e-6)
     assert dict(result.details)["Std. errors"] == (
-        "Driscoll-Kraay, with 4 lags over 53 periods of week (2 gaps, of up to 6 periods)"
+        "clustered by week, with 4 lags (Driscoll-Kraay; 53 periods, 2 gaps of up to 6)"
     )
 
 
@@ -160,3 +160,9 @@ def test_lags_are_saved(tmp_path):
     result.save(tmp_path / "lags.mpec")
     assert str(md.load(tmp_path / "lags.mpec").model.clusters) == str(result.model.clusters)
     assert result.model.clusters.lags == 3
+
+
+def test_a_note_counts_the_periods_that_lags_leave_independent():
+    # 60^2 over the sum of the squared weights of every pair of periods.
+    worth = round(60**2 / np.sum(weights_of(np.arange(60), 8) ** 2))
+    assert any(f"worth only about {worth} independent" in note for note in md.fit(model_of(panel(), lags=8)).notes)
