@@ -20,6 +20,11 @@ BLOCK = 4096
 SHARE, MEAN, VARIANCE = range(3)
 
 
+def blocks(count: int) -> list[slice]:
+    """Divide so many rows into the blocks that are computed together."""
+    return [slice(first, first + BLOCK) for first in range(0, count, BLOCK)]
+
+
 @dataclass(frozen=True)
 class Rows:
     """The data of each row, and the matrices that give its a = log size + rate b and its log s = spread gamma.
@@ -38,19 +43,25 @@ class Rows:
         """Return each row's a and log s, given b and then gamma."""
         return self.log_size + self.rate.times(u[: self.rate.width]), self.spread.times(u[self.rate.width :])
 
-    def blocks(self) -> list[slice]:
-        """Return the blocks of rows that are computed together."""
-        return [slice(first, first + BLOCK) for first in range(0, len(self.sales), BLOCK)]
-
     def residuals(self, given: Posterior, at: slice, exp: Any) -> list[Any]:
         """Return these rows' expected shares, and their residuals of the mean and of the variance."""
-        # E[e] vanishes with s, so a zero spread would fit any coefficients. The second term tends to the sales less
-        # their expectation, which does not vanish. It is negligible where sales are large.
-        of_mean = given.mean * (exp(given.log_spread) + exp(given.log_spread * -1.0) * (1 / self._mean_sales))
         learnt = given.mean * given.mean - given.square + 1.0
-        # Like dividing a sum of squares by n - 1, the last term leaves no root at a spread of zero.
-        of_variance = given.square - 1.0 + learnt * self.leverage[at] + self.spread.width / len(self.sales)
-        return [exp(given.log_rate - self.log_size[at]), of_mean, of_variance]
+        of_variance = given.square - 1.0 + learnt * self.leverage[at] + self.floor
+        rescaling = self.rescaling(given.log_spread, exp)
+        of_mean = given.mean * exp(given.log_spread)
+        return [exp(given.log_rate - self.log_size[at]), of_mean * rescaling, of_variance * rescaling]
+
+    @property
+    def floor(self) -> float:
+        """Like dividing a sum of squares by n - 1, adding this to each row leaves no root at a spread of zero."""
+        return self.spread.width / len(self.sales)
+
+    def rescaling(self, log_spread: Any, exp: Any) -> Any:
+        """Both residuals vanish with s, so that a spread of zero would fit anything. Times this factor, they do not.
+
+        It is one unless s^2 is as small as the sampling variance of the log sales of a typical purchase's row.
+        """
+        return exp(log_spread * -2.0) * self._sampling_variance + 1.0
 
     def at(self, u: Array) -> list[Jet]:
         """Return the `residuals` of all rows, with their derivatives in a and log s."""
@@ -60,12 +71,12 @@ class Rows:
             given = posterior(self.sales[at], a[at], log_spread[at])
             parts[..., at] = [list(jet) for jet in self.residuals(given, at, Jet.exp)]
 
-        map_threads(fill, [(at,) for at in self.blocks()])
+        map_threads(fill, [(at,) for at in blocks(len(a))])
         return [Jet(*part) for part in parts]
 
     @cached_property
-    def _mean_sales(self) -> float:
-        return float(self.sales.mean())
+    def _sampling_variance(self) -> float:
+        return float(self.sales.sum() / (self.sales @ self.sales))
 
 
 class ExpectedShocks(Atom):
@@ -100,8 +111,11 @@ class ExpectedShocks(Atom):
 
     def jacobian(self, u: Array) -> Array:
         """Return the blocks' values."""
-        jets = [self.by_row(u)[kind] for kind, _ in self.outputs]
-        slopes = [slope for jet in jets for slope in (jet.x, jet.y)]
+        return self.jacobian_of(self.by_row(u))
+
+    def jacobian_of(self, by_row: list[Jet]) -> Array:
+        """Return the blocks' values if these were summed."""
+        slopes = [slope for kind, _ in self.outputs for slope in (by_row[kind].x, by_row[kind].y)]
         return stacked([product.values(slope) for product, slope in zip(self._first_products, slopes, strict=True)])
 
     def hessian_pattern(self) -> Pattern:

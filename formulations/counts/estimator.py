@@ -1,5 +1,6 @@
 """The estimator: its steps, its standard errors and its notes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -11,11 +12,14 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.terms import parse
 from mpecdemand.errors import require_choice
 from mpecdemand.formulations.common import gmm
+from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.accuracy import check_shares
 from mpecdemand.formulations.common.base import Formulation, require_model
+from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution, listed_step
 from mpecdemand.formulations.counts.linearised import Linearised, Response
+from mpecdemand.formulations.counts.newton import newton_start
 from mpecdemand.formulations.counts.problem import Problem
 from mpecdemand.formulations.counts.program import declare
 from mpecdemand.formulations.counts.result import CountResult
@@ -54,7 +58,7 @@ class CountGMM(Formulation):
     def build(self, model: Model) -> Program:
         """Return the program of the first step."""
         require_model(model)
-        return _from_plain_start(Problem.of(model, self.variance), model)
+        return _started(Problem.of(model, self.variance), False, None, model)
 
     def programs(self, model: Model) -> list[Program]:
         """Return the program of each step."""
@@ -64,14 +68,13 @@ class CountGMM(Formulation):
         """Solve each step, add standard errors that include the first stage, and test the assumption."""
         problem = Problem.of(model, self.variance)
         gmm.require_enough_clusters(model, steps=1)
-        steps = [
-            best_solution(search, partial(_from_plain_start, problem), model, fits_badly=partial(_fits_badly, problem))
-        ]
+        build = partial(_started, problem, search.accelerate, None)
+        steps = [best_solution(search, build, model, fits_badly=partial(_fits_badly, problem))]
         if self._has_second_step(model) and (first := steps[0].solution).converged:
             point = Linearised(problem, first)
             if (root := gmm.inverse_root(point.expected_covariance(point.moments()))) is not None:
                 problem = replace(problem, basis=problem.basis @ root)
-                build = partial(_from_solution, problem, first, root.T @ first["g"])
+                build = partial(_started, problem, search.accelerate, {**first.arrays, "g": root.T @ first["g"]})
                 steps.append(search.single().best(build, model.starting_at_theta(first["theta"])))
         return self._report(problem, steps)
 
@@ -122,12 +125,12 @@ class CountGMM(Formulation):
         )
 
 
-def _from_plain_start(problem: Problem, model: Model) -> Program:
-    return declare(problem, model, plain_start(problem, model))
-
-
-def _from_solution(problem: Problem, solution: Solution, moments: Array, model: Model) -> Program:
-    return declare(problem, model, solution.arrays).start_at({"g": moments})
+def _started(problem: Problem, accelerate: bool, known: Mapping[str, Array] | None, model: Model) -> Program:
+    start, multipliers = known or plain_start(problem, model), None
+    if accelerate and (known is None or not model.theta.free.any()):
+        with accelerator(GAUSS_NEWTON):
+            start, multipliers = newton_start(problem, model, start)
+    return declare(problem, model, start).start_at(start, multipliers=multipliers)
 
 
 def _infer(model: Model, solution: Solution, moments: Response) -> gmm.Inference:

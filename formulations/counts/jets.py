@@ -18,6 +18,11 @@ class Jet:
     xy: Any
     yy: Any
 
+    @classmethod
+    def of_y(cls, y: Any) -> "Jet":
+        """Return the second input itself."""
+        return cls(y, 0.0, 1.0, 0.0, 0.0, 0.0)
+
     def __iter__(self) -> Iterator[Any]:
         return iter((self.value, self.x, self.y, self.xx, self.xy, self.yy))
 
@@ -27,7 +32,9 @@ class Jet:
         return Jet(self.value + other, self.x, self.y, self.xx, self.xy, self.yy)
 
     def __sub__(self, other: Any) -> "Jet":
-        return self + other * -1.0
+        if isinstance(other, Jet):
+            return Jet(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+        return self + -other
 
     def __mul__(self, other: Any) -> "Jet":
         if not isinstance(other, Jet):

@@ -92,12 +92,14 @@ def posterior(sales: Array, a: Array, log_spread: Array) -> Posterior:
     if not needed < MOST_NODES:
         return Posterior(*[Jet(*np.full((6, len(a)), np.nan))] * 5)
     grid, centre, half = np.linspace(-1, 1, int(needed) + 2), (low + high) / 2, (high - low) / 2
-    t = centre + grid[:, None] * half
-    expm1 = np.expm1(t)
-    density = np.exp(-peak.fall(t, expm1))
     powers = grid ** np.arange(7)[:, None]
+    expm1 = _expm1_in_steps(low, (grid[1] - grid[0]) * half, len(grid))
+    # Apart from its exponential, the fall is a quadratic in the grid.
+    quadratic = [peak.fall(centre, 0), half * (centre / peak.variance - peak.rate), half**2 / (2 * peak.variance)]
+    density = np.exp(-powers[:3].T @ quadratic - peak.rate * expm1)
     # One more sale multiplies the density by the rate, so the expected rate is the ratio of two integrals.
-    sums, tilted_sums = powers @ density, powers[:5] @ (density * (expm1 + 1))
+    sums = powers @ density
+    tilted_sums = sums[:5] + powers[:5] @ (density * expm1)
     origin, unit = (peak.mode + centre) / spread, half / spread
     moments, tilted = _moments(sums, origin, unit), _moments(tilted_sums, origin, unit)
 
@@ -110,7 +112,7 @@ def posterior(sales: Array, a: Array, log_spread: Array) -> Posterior:
         _moment(2, moments, spread),
         _log_chance(log_rate, tilted, spread) - own,
         own + log_chance,
-        Jet(log_spread, 0.0, 1.0, 0.0, 0.0, 0.0),
+        Jet.of_y(log_spread),
     )
 
 
@@ -126,6 +128,17 @@ def symbolic_posterior(sales: Array, a: ca.SX, log_spread: ca.SX) -> Posterior:
         total, first, second = total + density, first + density * z, second + density * z**2
         tilted = tilted + density * (expm1 + 1)
     return Posterior(first / total, second / total, peak.log_rate + ca.log(tilted / total), None, log_spread)
+
+
+def _expm1_in_steps(first: Array, step: Array, count: int) -> Array:
+    """Return exp(t) - 1 at t = first, first + step, and so on. This is several times faster than calling expm1."""
+    values, rise = np.empty((count, len(first))), np.expm1(step)
+    values[0], level = np.expm1(first), np.exp(first)
+    for k in range(1, count):
+        change = level * rise
+        np.add(values[k - 1], change, out=values[k])
+        level += change
+    return values
 
 
 def _moments(sums: Array, origin: Array, unit: Array) -> Array:

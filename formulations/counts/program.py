@@ -46,7 +46,7 @@ MEANINGS = {
 
 
 def declare(problem: Problem, model: Model, start: Mapping[str, Array]) -> Program:
-    """Return the program of one step. `start` has a value for each block of variables but the moments."""
+    """Return the program of one step. `start` has a value for each block of variables."""
     program, inputs = unknowns(problem, model, start)
     sums = program.apply(problem.atom, inputs, list(problem.sums))
     constrain(program, problem, model, dict(zip(problem.sums, sums, strict=True)), start)
@@ -70,9 +70,8 @@ def unknowns(problem: Problem, model: Model, start: Mapping[str, Array]) -> tupl
     gamma = program.variables("gamma", names, start=start["gamma"], scale=_scale(values))
     c = program.variables("c", len(start["c"]), start=start["c"])
     if model.nest_of is not None:
-        gamma = program.define(
-            "log_sd", gamma - program.data("first", np.eye(len(names))[0]) * ca.log(tau(model, theta))
-        )
+        first = program.data("first", np.eye(len(names))[0])
+        gamma = program.define("log_sd", gamma - first * ca.log(tau(model, theta)))
     return program, [program.define("b", ca.vertcat(ca.vertcat(beta, control, effects) / tau(model, theta), c)), gamma]
 
 
@@ -90,7 +89,7 @@ def constrain(
         program.constrain("controls", sums["by_control"], equals=0)
     program.constrain("variance", sums["excess_variance"], equals=0, labels=problem.variance.names)
     moments = tau(model, program["theta"]) * sums["by_instrument"]
-    program.minimize(ca.sumsqr(gmm.lifted(program, moments, np.zeros(moments.numel()))))
+    program.minimize(ca.sumsqr(gmm.lifted(program, moments, start["g"])))
 
 
 def tau(model: Model, theta: ca.MX | Array) -> ca.MX | Array | float:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from mpecdemand.formulations.counts.atom import MEAN, VARIANCE
+from mpecdemand.formulations.counts.atom import MEAN, VARIANCE, blocks
 from mpecdemand.formulations.counts.linearised import Linearised
 from mpecdemand.formulations.counts.posterior import posterior
 from mpecdemand.results.result import ChiSquaredTest
@@ -23,6 +23,8 @@ FEWEST_EXPECTED = 10
 # The estimates fit some combinations of the moments exactly. Those keep less than this part of their variance.
 FITTED = 1e-3
 GROUPS = 5
+# A row has no chance of a small count if, with a shock this far below zero, it still expects this many sales.
+SURE_DEVIATIONS, SURE_SALES = 7, 40
 
 
 @dataclass(frozen=True)
@@ -37,16 +39,17 @@ class SmallCounts:
     def at(cls, point: Linearised) -> "SmallCounts":
         """Compute them at a solution."""
         rows = point.problem.rows
-        (a, log_spread), parts = rows.inputs(point.inputs), np.empty((3, len(rows.sales), SMALL_COUNTS))
+        a, log_spread, parts = point.a, point.log_spread, np.zeros((3, len(rows.sales), SMALL_COUNTS))
+        possible = np.flatnonzero(a - SURE_DEVIATIONS * np.exp(log_spread) < np.log(SURE_SALES))
 
-        def fill(at: slice) -> None:
+        def fill(at: Array) -> None:
             for count in range(0, SMALL_COUNTS, 2):
                 given = posterior(np.full(len(a[at]), float(count)), a[at], log_spread[at])
                 one_more = given.log_chance + given.log_rate - np.log(count + 1)
                 for column, chance in enumerate([given.log_chance.exp(), one_more.exp()], count):
                     parts[:, at, column] = chance.value, chance.x, chance.y
 
-        map_threads(fill, [(at,) for at in rows.blocks()])
+        map_threads(fill, [(possible[at],) for at in blocks(len(possible))])
         return cls(*parts)
 
 
@@ -56,11 +59,8 @@ def specification_test(point: Linearised, small: SmallCounts, parameter_errors: 
     if not len(tested):
         return None
     sales, rare = point.problem.rows.sales, small.chances[:, 0]
-    parts = [
-        (sales[:, None] == tested) - small.chances[:, tested],
-        -small.by_a[:, tested],
-        -small.by_log_spread[:, tested],
-    ]
+    surprises = (sales[:, None] == tested) - small.chances[:, tested]
+    parts = [surprises, -small.by_a[:, tested], -small.by_log_spread[:, tested]]
     if tested[0] == 0:
         for jet in point.by_row[MEAN], point.by_row[VARIANCE]:
             added = jet.value, jet.x, jet.y
@@ -70,7 +70,7 @@ def specification_test(point: Linearised, small: SmallCounts, parameter_errors: 
     clusters = point.problem.model.clusters
     variances, axes = np.linalg.eigh(clusters.covariance(by_row))
     kept = variances > FITTED
-    if not kept.any() or (clusters and clusters.fewest[1] <= kept.sum()):
+    if not kept.any() or (clusters and clusters.independent <= kept.sum()):
         return None
     statistic = float(np.sum((by_row.sum(axis=0) @ axes[:, kept]) ** 2 / variances[kept]))
     return ChiSquaredTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
@@ -79,8 +79,7 @@ def specification_test(point: Linearised, small: SmallCounts, parameter_errors: 
 def sales_table(point: Linearised, small: SmallCounts) -> pd.DataFrame:
     """Count the rows with each small count, and those predicted, in groups from the slowest sellers to the fastest."""
     rows = point.problem.rows
-    a, log_spread = rows.inputs(point.inputs)
-    log_mean = a + np.exp(2 * log_spread) / 2
+    log_mean = point.a + np.exp(2 * point.log_spread) / 2
     # Rows that surely sell more would crowd out the others, so the groups have equally many small counts.
     order = np.argsort(log_mean, kind="stable")
     reached = np.cumsum(small.chances.sum(axis=1)[order] + 1e-12)

@@ -35,6 +35,7 @@ def _regressed(problem: Problem, model: Model, shares: Shares) -> dict[str, Arra
         "lambda": control,
         "effects": model.effects.coefficients(delta - model.linear.values @ beta),
         "gamma": gamma,
+        "g": problem.basis.T @ xi,
         "c": c,
         "delta": delta,
         "log_s0": np.log(shares.outside),
