@@ -68,7 +68,7 @@ class Distance:
         root = np.diag(self.named / model.parameters.scale)
         if len(named):
             X = (model.absorbed_linear * model.beta.scale)[:, np.append(others, named)] / np.sqrt(len(model.data))
-            triangle = np.linalg.qr(X, mode="r")[len(others) :, len(others) :]
+            triangle = np.asarray(np.linalg.qr(X, mode="r"))[len(others) :, len(others) :]
             root[np.ix_(named, named)] = triangle / model.beta.scale[named]
         return root[self.named]
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from mpecdemand.results.outcome import Outcome
 from mpecdemand.results.result import Result
 from mpecdemand.results.sets import SetResult
 
-Select = Formulation | Mapping[str, float] | pd.Series | None
+Select: TypeAlias = Formulation | Mapping[str, float] | pd.Series | None
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,7 @@ def test_the_summary_states_the_rule_and_no_standard_errors():
 def test_a_product_that_never_sells_has_no_finite_effect():
     table = markets.products(consumers=100)
     table.loc[table.product_ids == 2, "quantity"] = 0
-    with pytest.raises(md.InputError, match=r"product_ids\[2\] can predict perfectly"):
+    with pytest.raises(md.InputError, match=r"Nothing ever sells where product_ids is 2 .* can predict perfectly"):
         md.fit(markets.model(table, absorb="product_ids"), md.EZMPEC())
 
 

@@ -15,6 +15,7 @@ import mpecdemand as md
 from mpecdemand.cli import app
 from mpecdemand.designs import LieberWiemann
 from mpecdemand.formulations.common.bands import share_bands
+from mpecdemand.formulations.ezmpec import ranges
 from mpecdemand.formulations.ezmpec.selection import shock_spread
 
 CONSUMERS = 200
@@ -146,6 +147,14 @@ def test_a_sigma_is_selected_whatever_its_sign():
         result = near(model, {"sigma[prices]": sigma})
         assert_minimises(result)
         assert result.params["sigma[prices]"] == abs(sigma)
+
+
+def test_a_search_that_stops_at_its_limit_says_so(monkeypatch):
+    monkeypatch.setattr(ranges, "DELTA_REACHES", (1, 2))
+    result = near(LieberWiemann().simulate().model, {"prices": -30})
+    assert_minimises(result)
+    assert result.params["prices"] > -30
+    assert any("stopped at its limit" in note for note in result.notes)
 
 
 @dataclass(frozen=True)
