@@ -1,7 +1,7 @@
 """Conformant GMM: the micro moments of equation 25, and those of equation 58 for the random coefficients."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.integration import Integration, default_rule
-from mpecdemand.errors import InputError, SolveError, require_choice, require_type
+from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_type
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.accuracy import Check, Move, check_shares, judge
@@ -26,7 +26,7 @@ from mpecdemand.formulations.common.base import (
 )
 from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON, Trial, descend, product_moments
 from mpecdemand.formulations.common.sample import on_consumers, unlike_the_agents, unlike_the_sales
-from mpecdemand.formulations.common.search import Search
+from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution, listed_step, second_step
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
@@ -40,7 +40,7 @@ from mpecdemand.formulations.micro.variance import Prediction
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
 from mpecdemand.model.refinement import finer_rule
-from mpecdemand.model.space import ParameterSpace
+from mpecdemand.model.space import THETA_LIMIT, Box, ParameterSpace
 from mpecdemand.runtime.arrays import Array
 
 PAPER = "Grieco, Murry, Pinkse and Sagl (2025)"
@@ -55,6 +55,10 @@ MEANINGS = {
     "R": "the square root of the micro moments' weight matrix",
     "h": "the weighted micro moments",
 }
+RUNAWAY = (
+    "The objective still falls at the limit of the search in {}: these moments say too little about the spread of "
+    "tastes. Use CLEER, or hold a parameter `fixed`."
+)
 # The instruments vanish at a sigma of zero, so they are evaluated at least this far from it, in units of its scale.
 LEAST_SIGMA = 0.25
 
@@ -69,6 +73,16 @@ class Step:
     weights: Weights
     about: str
 
+    @property
+    def box(self) -> Box:
+        """The limits of the search. A solver would follow an objective that falls for ever for hundreds of steps."""
+        theta = self.atom.model.theta
+        return Box.around(self.weights.at.theta, THETA_LIMIT * theta.scale, theta.lower, theta.upper)
+
+    def runaways(self, theta: Array) -> list[str]:
+        """Name the parameters that are at a limit of the search."""
+        return list(np.array(self.atom.model.theta.names)[self.box.at_limit(theta).any(axis=0)])
+
     def evaluate(self, theta: Array, guess: Array) -> Trial:
         """Invert the shares from `guess`, and return both kinds of moment at the best beta."""
         trial, root = product_moments(self.atom.model, self.shares, self.weights.basis, theta, guess), self.weights.root
@@ -82,7 +96,9 @@ class Step:
 
     def program(self, accelerate: bool, model: Model) -> Program:
         """Return the program, started at the model's theta or, by the accelerator, near a minimum."""
-        at, count, first = self.weights.at, self.atom.moments, model.theta.start
+        lower, upper = np.maximum(model.theta.lower, self.box.lower), np.minimum(model.theta.upper, self.box.upper)
+        at, count, first = self.weights.at, self.atom.moments, np.clip(model.theta.start, lower, upper)
+        model = model._replace(theta=replace(model.theta, start=first, lower=lower, upper=upper))
         guess = at.delta if np.array_equal(at.theta, first) else starting_delta(model, self.shares)
         start = self.evaluate(first, guess)
         if accelerate:
@@ -167,14 +183,16 @@ class ConformantGMM(Formulation):
         # The weights are efficient at the start, so the objective is roughly a J statistic.
         most = chdtri(spare, gmm.FAR_OFF) if spare else 1e-6
         build = partial(step.program, search.accelerate)
-        steps = [best_solution(search, build, model, fits_badly=lambda end: end.objective > most, signs_known=True)]
+        best = best_solution(search, build, model, fits_badly=lambda end: end.objective > most, signs_known=True)
+        steps = [_with_signs_of_start(search, step, model, best)]
         first = steps[0].solution
-        if efficient := self.steps == 2 and first.converged:
+        if efficient := self.steps == 2 and first.converged and not step.runaways(first["theta"]):
             basis = step.weights.basis
             if spare:
                 basis = gmm.efficient_basis(model, model.xi(first["delta"], first["beta"]))
             step = self._step(records, shares, basis, first["theta"], first["delta"], SECOND_STEP)
-            steps.append(second_step(search, partial(step.program, search.accelerate), model, first, step.evaluate))
+            best = second_step(search, partial(step.program, search.accelerate), model, first, step.evaluate)
+            steps.append(_with_signs_of_start(search, step, model, best))
         end, listed = steps[-1].solution, listed_step(steps)
         fields = self._inference(step, end, efficient)
         notes = (*notes, *listed.notes, *fields.pop("notes", ()))
@@ -239,6 +257,8 @@ class ConformantGMM(Formulation):
             "_delta_errors": np.full(len(model.data), np.nan),
             "_micro_moments": table,
         }
+        if runaways := step.runaways(theta):
+            return fields | {"failures": (RUNAWAY.format(listing(runaways)),)}
         if not end.converged:
             return fields
         delta, slopes = model.demand.invert(theta, step.shares, start=end["delta"])
@@ -265,6 +285,16 @@ def _pilot_model(model: Model) -> Model | None:
     if not (theta.free[is_pi].any() and theta.free[~is_pi].any()):
         return None
     return model.holding({theta.names[p]: theta.start[p] for p in np.flatnonzero(~is_pi)})
+
+
+def _with_signs_of_start(search: Search, step: Step, model: Model, best: Best) -> Best:
+    """Solve again from the mirror image if a sigma has crossed zero. The signs differ by integration error alone."""
+    theta = best.solution["theta"]
+    signs = ParameterSpace(model).reversals(theta, theta * model.theta.start < 0)
+    if model.draws.symmetric or not best.solution.converged or (signs > 0).all():
+        return best
+    mirrored = search.solve(step.program(search.accelerate, model.starting_at_theta(theta * signs)))
+    return replace(best, solution=mirrored) if mirrored.converged else best
 
 
 def _off_zero(model: Model, theta: Array) -> Array:

@@ -113,7 +113,7 @@ def test_the_conformant_moments_are_those_of_equations_25_and_58():
     atom, expected = RecordAverages(records, records.instruments(np.ones(3, bool), theta, delta)), np.zeros(3)
     for goods, _, people, chose in by_market(delta):
         residuals = chose - probabilities(goods, people, theta)
-        ahead, behind = (probabilities(goods, people, theta + [h, 0, 0]) for h in (1e-5, -1e-5))
+        ahead, behind = (probabilities(goods, people, theta + h * np.eye(3)[0]) for h in (1e-5, -1e-5))
         of_pi = people.income @ residuals[:, :-1] @ goods.x, people.age @ residuals[:, :-1].sum(axis=1)
         expected += np.sum(residuals * (ahead - behind)) / 2e-5, *of_pi
     assert (atom.observed - atom.value(np.append(theta, delta))) * records.count == pytest.approx(expected, rel=1e-6)
@@ -201,3 +201,10 @@ def test_selected_samples_are_refused_where_they_would_mislead():
         md.fit(micro_markets.model(products, agents, consumers[consumers.choice >= 0]), md.ConformantGMM())
     with pytest.raises(md.InputError, match="selected on demographics"):
         replace(SHARES, sampling="chance")
+
+
+def test_a_sigma_beyond_the_limit_of_the_search_is_a_failure(monkeypatch):
+    monkeypatch.setattr("mpecdemand.formulations.micro.conformant.THETA_LIMIT", 0.1)
+    result = md.fit(model(fixed={"pi[x:income]": 0.8, "pi[age]": -0.5}), md.ConformantGMM(), start={"sigma[x]": 0.3})
+    assert not result.converged
+    assert "limit of the search in sigma[x]" in result.failures[0]
