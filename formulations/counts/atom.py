@@ -16,6 +16,7 @@ from mpecdemand.runtime.threads import map_threads
 
 # Rows are taken in blocks whose nodes fit in a core's cache.
 BLOCK = 4096
+TINY_SPREAD = 1e-3
 # The three things that are summed, in the order of `Rows.residuals`.
 SHARE, MEAN, VARIANCE = range(3)
 
@@ -46,15 +47,17 @@ class Rows:
     def residuals(self, given: Posterior, at: slice, exp: Any) -> list[Any]:
         """Return these rows' expected shares, and their residuals of the mean and of the variance."""
         learnt = given.mean * given.mean - given.square + 1.0
-        of_variance = given.square - 1.0 + learnt * self.leverage[at] + self.floor
+        of_variance = given.square - 1.0 + learnt * self.leverage[at] + self.floor(given.log_spread, exp)
         rescaling = self.rescaling(given.log_spread, exp)
         of_mean = given.mean * exp(given.log_spread)
         return [exp(given.log_rate - self.log_size[at]), of_mean * rescaling, of_variance * rescaling]
 
-    @property
-    def floor(self) -> float:
-        """Like dividing a sum of squares by n - 1, adding this to each row leaves no root at a spread of zero."""
-        return self.spread.width / len(self.sales)
+    def floor(self, log_spread: Any, exp: Any) -> Any:
+        """Return what is added to each residual of the variance, so that its root is never at a spread of zero.
+
+        The second term is like dividing a sum of squares by n - 1. The first keeps s clear of rounding error.
+        """
+        return exp((log_spread - np.log(TINY_SPREAD)) * -4.0) + self.spread.width / len(self.sales)
 
     def rescaling(self, log_spread: Any, exp: Any) -> Any:
         """Both residuals vanish with s, so that a spread of zero would fit anything. Times this factor, they do not.

@@ -1,6 +1,7 @@
 """Matrices of a few dense columns and many dummies, and their cross products under changing weights."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -48,11 +49,11 @@ class CrossProduct:
 
     def __init__(self, left: Columns, right: Columns, symmetric: bool = False) -> None:
         self._left, self._right, self._weights = left, right, np.zeros(len(left.dense))
-        by_left, by_right = sparse.coo_array(left.dummies), sparse.coo_array(right.dummies)
-        weighted = Matrix(by_right.shape, *by_right.coords, lambda: by_right.data * self._weights[by_right.row])
-        self._of_dummies = (Matrix(by_left.shape, *by_left.coords, by_left.data).T @ weighted).compressed()
+        first, second = sparse.coo_array(left.dummies), sparse.coo_array(right.dummies)
+        weighted = Matrix(second.shape, second.row, second.col, lambda: second.data * self._weights[second.row])
+        self._of_dummies = (Matrix(first.shape, first.row, first.col, first.data).T @ weighted).compressed()
         down, across = left.dense.shape[1], right.dense.shape[1]
-        blocks = [
+        blocks: list[Any] = [
             np.indices((left.width, across)),
             np.meshgrid(np.arange(down), np.arange(across, right.width)),
             (self._of_dummies.rows + down, self._of_dummies.columns + across),

@@ -1,4 +1,4 @@
-"""The estimator: its steps, its standard errors and its notes."""
+"""The estimator: its steps, and what its result says."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,29 +6,28 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.terms import parse
 from mpecdemand.errors import require_choice
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accelerators import accelerator
-from mpecdemand.formulations.common.accuracy import check_shares
 from mpecdemand.formulations.common.base import Formulation, require_model
 from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import best_solution, listed_step
-from mpecdemand.formulations.counts.linearised import Linearised, Response
+from mpecdemand.formulations.counts.inference import Estimate, shock_table
+from mpecdemand.formulations.counts.linearised import Linearised
 from mpecdemand.formulations.counts.newton import newton_start
 from mpecdemand.formulations.counts.problem import Problem
 from mpecdemand.formulations.counts.program import declare
-from mpecdemand.formulations.counts.result import CountResult
-from mpecdemand.formulations.counts.specification import SmallCounts, sales_table, specification_test
+from mpecdemand.formulations.counts.result import SIGNIFICANCE, CountResult
+from mpecdemand.formulations.counts.specification import CROWDED, SmallCounts, sales_table, specification_test
 from mpecdemand.formulations.counts.starts import plain_start
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
-from mpecdemand.model.space import ParameterSpace
-from mpecdemand.runtime.arrays import Array, stacked
+from mpecdemand.results.result import ChiSquaredTest
+from mpecdemand.runtime.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,20 +35,20 @@ class CountGMM(Formulation):
     """GMM on each row's expected demand shock, given its sales.
 
     Use it when sales are counts from a known number of consumers, and many are zero or small. It adds one assumption to
-    BLP's: net of the first stage's residuals, xi is normal. That matters only for rows with few sales, and as sales grow
-    the estimator becomes `MPEC(steps=1)`. `fit` returns a `Result` with robust standard errors, the J test, and a
-    `specification_test` of the assumption.
+    BLP's: net of the first stage's residuals, xi is normal. That matters only for rows with few sales, and as sales
+    grow the estimate becomes that of `MPEC(steps=1)`. `fit` returns a `Result` with robust standard errors, the J test,
+    and a `specification_test` of the assumption.
 
     Args:
-        variance: A formula for the log of the shock's standard deviation, such as "C(brand)" or "log(volume)". It always
-            has an intercept. By default the spread is the same in all rows.
+        variance: A formula for the log of the shock's standard deviation, such as "C(brand)" or "log(volume)". It
+            always has an intercept. By default the spread is the same in all rows.
         steps: 1 for the 2SLS weights, or 2 for a second step that gives less weight to the moments that tell little.
     """
 
     variance: str | None = None
     steps: int = 2
 
-    citation: ClassVar[str] = "This package, whose own estimator CountGMM is. It has not been peer reviewed."
+    citation: ClassVar[str] = "This package. CountGMM is its own estimator, and has not been peer reviewed."
 
     def __post_init__(self) -> None:
         parse(self.variance, "variance")
@@ -66,66 +65,64 @@ class CountGMM(Formulation):
 
     def estimate(self, model: Model, search: Search) -> CountResult:
         """Solve each step, add standard errors that include the first stage, and test the assumption."""
-        problem = Problem.of(model, self.variance)
+        problem, notes = Problem.of(model, self.variance), []
         gmm.require_enough_clusters(model, steps=1)
         build = partial(_started, problem, search.accelerate, None)
         steps = [best_solution(search, build, model, fits_badly=partial(_fits_badly, problem))]
         if self._has_second_step(model) and (first := steps[0].solution).converged:
-            point = Linearised(problem, first)
-            if (root := gmm.inverse_root(point.expected_covariance(point.moments()))) is not None:
+            estimate = Estimate(problem, first)
+            if (root := gmm.inverse_root(estimate.point.expected_covariance(estimate.moments))) is None:
+                notes.append("The moments' covariance is singular, so there was no second step.")
+            else:
                 problem = replace(problem, basis=problem.basis @ root)
                 build = partial(_started, problem, search.accelerate, {**first.arrays, "g": root.T @ first["g"]})
                 steps.append(search.single().best(build, model.starting_at_theta(first["theta"])))
-        return self._report(problem, steps)
+        return self._report(problem, steps, notes)
 
     def _has_second_step(self, model: Model) -> bool:
         return self.steps == 2 and len(model.instruments) > model.parameters.free.sum()
 
-    def _report(self, problem: Problem, steps: list[Best]) -> CountResult:
+    def _report(self, problem: Problem, steps: list[Best], notes: list[str]) -> CountResult:
         model, solution, listed = problem.model, steps[-1].solution, listed_step(steps)
-        names = [f"control[{name}]" for name in problem.control_names]
-        names += [f"log_sd[{name}]" for name in problem.variance.names]
-        shocks = pd.DataFrame(
-            {"estimate": stacked([solution["lambda"], solution["gamma"]]), "std_error": np.nan}, names
-        )
-        fields: dict[str, Any] = {"covariance": np.full((len(model.parameters),) * 2, np.nan)}
-        notes, details = list(listed.notes), [("Std. errors", str(model.clusters))]
+        spread = "one variance" if len(problem.variance) == 1 else f"a log variance that is linear in {self.variance}"
+        details = [("Assumes", f"xi is normal net of the first stage, with {spread}")]
+        details.append(("Std. errors", f"{model.clusters}, with the first stage"))
+        fields: dict[str, Any] = {
+            "covariance": np.full((len(model.parameters),) * 2, np.nan),
+            "_shock_params": shock_table(problem, solution, np.nan),
+        }
         if solution.converged:
-            point = Linearised(problem, solution)
-            moments = point.moments()
-            inference = _infer(model, solution, moments)
-            assert inference.influence is not None
-            errors = -moments.by_row @ inference.influence.T
-            of_shocks = point.variables("lambda", "gamma").at_estimate(errors)
-            shocks["std_error"] = np.sqrt(np.diag(model.clusters.covariance(of_shocks)))
+            estimate = Estimate(problem, solution)
+            inference, check = estimate.inference, estimate.integration_check()
+            point = Linearised(problem, solution, corrected=False)
             small = SmallCounts.at(point)
-            test = specification_test(point, small, errors)
-            respond = partial(_step, inference.influence, moments)
-            check = check_shares(model, solution["theta"], solution["delta"], respond, inference.errors)
-            notes += [*inference.notes, *check.notes]
-            details += [*check.details, ("Specification test", str(test))]
+            test = specification_test(point, small, estimate.parameter_errors)
+            notes = [*_test_notes(problem, test), *notes, *inference.notes, *estimate.spread_notes(), *check.notes]
+            verdict = f"not made: {test}" if isinstance(test, str) else str(test)
+            details += [*check.details, ("Specification test", verdict)]
             fields = {
                 "covariance": inference.covariance,
                 "failures": inference.failures,
                 "j_test": inference.j_test,
-                "specification_test": test,
+                "specification_test": None if isinstance(test, str) else test,
+                "_shock_params": shock_table(problem, solution, estimate.shock_errors),
                 "_sales_table": sales_table(point, small),
             }
         return self.result(
             model,
             solution,
-            notes,
+            [*listed.notes, *notes],
             kind=CountResult,
             solves=tuple(step.solution.evidence for step in steps),
             details=tuple(details),
             _optima=listed.optima,
             _effects=solution["effects"],
-            _shock_params=shocks.rename_axis("parameter"),
             **fields,
         )
 
 
 def _started(problem: Problem, accelerate: bool, known: Mapping[str, Array] | None, model: Model) -> Program:
+    """Return the program, started from a `known` solution if there is one."""
     start, multipliers = known or plain_start(problem, model), None
     if accelerate and (known is None or not model.theta.free.any()):
         with accelerator(GAUSS_NEWTON):
@@ -133,19 +130,26 @@ def _started(problem: Problem, accelerate: bool, known: Mapping[str, Array] | No
     return declare(problem, model, start).start_at(start, multipliers=multipliers)
 
 
-def _infer(model: Model, solution: Solution, moments: Response) -> gmm.Inference:
-    regular, g = ParameterSpace(model).regular(solution["beta"], solution["theta"]), solution["g"]
-    G = moments.by_parameter.T[:, regular] * model.parameters.scale[regular]
-    inference = gmm.sandwich(model, regular, G, g, model.clusters.covariance(moments.by_row))
-    root = gmm.whitening(model, moments.by_row, np.ones(len(moments.by_row)))
-    return replace(inference, j_test=gmm.j_test(model, G, g, root, efficient=False))
-
-
 def _fits_badly(problem: Problem, solution: Solution) -> bool:
-    inference = _infer(problem.model, solution, Linearised(problem, solution).moments())
-    return bool(inference.failures) or (inference.j_test is not None and inference.j_test.p_value < gmm.FAR_OFF)
+    return Estimate(problem, solution).fits_badly
 
 
-def _step(influence: Array, moments: Response, _: Model, change: Array) -> Array:
-    """A rise in the delta that gives the same shares acts like a fall in X beta."""
-    return np.asarray(influence @ (moments.by_utility.T @ change))
+def _test_notes(problem: Problem, test: ChiSquaredTest | str) -> list[str]:
+    if test == CROWDED:
+        return [
+            "The estimator takes each nest's total as known, which is only roughly so where nests sell few units. The "
+            "same makes the specification test unreliable, so look at plot_small_counts(), or test without the nests."
+        ]
+    if isinstance(test, str) or test.p_value >= SIGNIFICANCE:
+        return []
+    model, remedy = problem.model, "Try other terms in `variance`"
+    if len(problem.variance) == 1:
+        columns = [model.data.names.product] if model.data.names.product in model.effects.names else []
+        terms = [f"C({name})" for name in columns] or [term for term in model.linear.terms if term != "1"]
+        example = f", as in CountGMM(variance={' + '.join(dict.fromkeys(terms))!r})" if terms else ""
+        remedy = f"Let the spread differ between rows{example}"
+    return [
+        f"The specification test rejects the assumption on xi (p = {test.p_value:.2g}), so the estimate may be biased "
+        f"by more than its standard error shows. plot_small_counts() shows where the fit fails. {remedy}, and see how "
+        "far the estimate moves. Report it beside Bounds, which does without the assumption."
+    ]

@@ -5,6 +5,7 @@ of independent terms, plus a multiple of the error in beta and theta. One adjoin
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,20 +40,38 @@ class Response:
 
 
 class Linearised:
-    """The program at a solution, with each row's `a` and `log_spread`, and its share and residuals as `by_row`."""
+    """The program at a solution, with each row's `a` and `log_spread`, and its share and residuals as `by_row`.
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
+    Unless `corrected`, the residuals of the variance lose their corrections for small samples, and have a mean of zero.
+    """
+
+    def __init__(self, problem: Problem, solution: Solution, corrected: bool = True) -> None:
         self.problem, rows = problem, problem.rows
-        self._tau = float(np.mean(tau(problem.model, solution["theta"])))
+        self.tau = float(np.mean(tau(problem.model, solution["theta"])))
         self._control = problem.controls @ solution["lambda"]
         self._equations = equations = Equations(problem, problem.model, solution.arrays)
         inputs = equations.inputs(equations.start)
         self.a, self.log_spread = rows.inputs(inputs)
-        self._rescaling = rows.rescaling(Jet.of_y(self.log_spread), Jet.exp)
-        share, of_mean, of_variance = problem.atom.by_row(inputs)
-        # The floor is no part of the sampling error, and near a spread of zero it would distort it.
-        self.by_row = [share, of_mean, of_variance - self._rescaling * rows.floor]
+        log_spread = Jet.of_y(self.log_spread)
+        self._rescaling, floor = rows.rescaling(log_spread, Jet.exp), rows.floor(log_spread, Jet.exp)
+        share, of_mean, of_variance = self.by_row = problem.atom.by_row(inputs)
+        if not corrected:
+            self.by_row = [share, of_mean, of_variance - self._rescaling * floor + of_mean.x * rows.leverage]
         self._tangent = equations.tangent(equations.start, self.by_row)
+
+    @property
+    def curvatures(self) -> tuple[Array, Array]:
+        """With L the chance of a row's sales as a function of a, these are L'' / L and -(log L)''."""
+        unit = np.exp(2 * self.log_spread) * self._rescaling.value
+        return self.by_row[VARIANCE].value / unit, -self.by_row[MEAN].x / unit
+
+    @cached_property
+    def effect_variances(self) -> Array:
+        """Roughly the sampling variance of the fixed effects in each row's a."""
+        information, total = self.curvatures[1], np.zeros(len(self.a))
+        for codes in self.problem.model.effects.codes:
+            total += 1 / np.bincount(codes, information)[codes]
+        return total
 
     def moments(self) -> Response:
         """Return the response of the weighted moments."""
@@ -92,7 +111,7 @@ class Linearised:
         # The expected shares only define c. Its noise is already in the residuals.
         by_row = by_row + sum(weights[kind] * jets[kind].value[:, None] for kind in (MEAN, VARIANCE))
         by_a = by_a + sum(on_rows * jet.x[:, None] for on_rows, jet in zip(weights, jets, strict=True))
-        by_utility = np.asarray(by_a) / self._tau
+        by_utility = np.asarray(by_a) / self.tau
         by_row = by_row - self._first_stage(by_utility) * self._control[:, None]
         return Response(by_row, gradient[self._equations.columns("beta", "theta")], by_utility, weights[MEAN].copy())
 

@@ -15,7 +15,7 @@ from mpecdemand.runtime.arrays import Array
 
 MOST_STEPS = 40
 # The longest step in any row's log sales, and in the log of its spread.
-LONGEST, LONGEST_IN_SPREAD = 3.0, 0.7
+LONGEST, LONGEST_IN_SPREAD = 3.0, 1.0
 # The solver accepts a point whose residuals are below 1e-8. If it has to move theta anyway, far less is needed.
 SETTLED, NEAR = 2e-9, 1e-2
 

@@ -143,7 +143,7 @@ def _expm1_in_steps(first: Array, step: Array, count: int) -> Array:
 
 def _moments(sums: Array, origin: Array, unit: Array) -> Array:
     """Turn sums of the powers of the grid into the moments of z = origin + unit * grid."""
-    moments, scale = sums / sums[0], 1.0
+    moments, scale = sums / sums[0], np.ones(len(unit))
     for k in range(1, len(moments)):
         scale = scale * unit
         moments[k] *= scale

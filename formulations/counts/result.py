@@ -22,7 +22,7 @@ class CountResult(Result):
 
     Attributes:
         specification_test: Tests that the shock is normal with the stated variance in the rows that sell little. None
-            if there are too few such rows or clusters, or the fit did not converge.
+            if it could not be made, and the summary then says why.
     """
 
     specification_test: ChiSquaredTest | None = None

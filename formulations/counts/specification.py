@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from mpecdemand.formulations.counts.atom import MEAN, VARIANCE, blocks
+from mpecdemand.formulations.counts.atom import MEAN, SHARE, VARIANCE, blocks
 from mpecdemand.formulations.counts.linearised import Linearised
 from mpecdemand.formulations.counts.posterior import posterior
 from mpecdemand.results.result import ChiSquaredTest
@@ -22,6 +22,12 @@ SMALL_COUNTS = 4
 FEWEST_EXPECTED = 10
 # The estimates fit some combinations of the moments exactly. Those keep less than this part of their variance.
 FITTED = 1e-3
+# With n clusters the statistic cannot exceed n, so with fewer than this it could hardly reject.
+FEWEST_CLUSTERS = 20
+# A row's own sales move its nest's total, and so its prediction. At this level that moves the test's moments by about
+# half a standard deviation.
+MOST_CROWDING = 0.1
+CROWDED = "the slow sellers are too large a part of their nests"
 GROUPS = 5
 # A row has no chance of a small count if, with a shock this far below zero, it still expects this many sales.
 SURE_DEVIATIONS, SURE_SALES = 7, 40
@@ -52,28 +58,48 @@ class SmallCounts:
         map_threads(fill, [(possible[at],) for at in blocks(len(possible))])
         return cls(*parts)
 
+    @property
+    def tested(self) -> Array:
+        """The counts that are common enough to test."""
+        return np.flatnonzero(self.chances.sum(axis=0) >= FEWEST_EXPECTED)
 
-def specification_test(point: Linearised, small: SmallCounts, parameter_errors: Array) -> ChiSquaredTest | None:
-    """Test the frequency of each small count, and the mean and variance of the shock where a zero is likely."""
-    tested = np.flatnonzero(small.chances.sum(axis=0) >= FEWEST_EXPECTED)
-    if not len(tested):
-        return None
-    sales, rare = point.problem.rows.sales, small.chances[:, 0]
+
+def specification_test(point: Linearised, small: SmallCounts, parameter_errors: Array) -> ChiSquaredTest | str:
+    """Test the frequency of each small count, and the mean and variance of the shock where a zero is likely.
+
+    Where that cannot be done, return the reason.
+    """
+    if reason := _why_not(point, small):
+        return reason
+    sales, tested, rare = point.problem.rows.sales, small.tested, small.chances[:, 0]
     surprises = (sales[:, None] == tested) - small.chances[:, tested]
     parts = [surprises, -small.by_a[:, tested], -small.by_log_spread[:, tested]]
     if tested[0] == 0:
         for jet in point.by_row[MEAN], point.by_row[VARIANCE]:
             added = jet.value, jet.x, jet.y
             parts = [np.column_stack([part, rare * values]) for part, values in zip(parts, added, strict=True)]
-    raw = np.linalg.norm(parts[0], axis=0)
-    by_row = point.sums(*parts).at_estimate(parameter_errors) / raw
-    clusters = point.problem.model.clusters
-    variances, axes = np.linalg.eigh(clusters.covariance(by_row))
-    kept = variances > FITTED
-    if not kept.any() or (clusters and clusters.independent <= kept.sum()):
-        return None
+    by_row = point.sums(*parts).at_estimate(parameter_errors) / np.linalg.norm(parts[0], axis=0)
+    # A row's own sales enter its fixed effects. This removes the bias from that, as in Hahn and Newey (2004).
+    by_row *= (1 + point.effect_variances * point.curvatures[0] / 2)[:, None]
+    variances, axes = np.linalg.eigh(point.problem.model.clusters.covariance(by_row))
+    if not (kept := variances > FITTED).any():
+        return "the estimates fit all of its moments exactly"
     statistic = float(np.sum((by_row.sum(axis=0) @ axes[:, kept]) ** 2 / variances[kept]))
     return ChiSquaredTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+
+
+def _why_not(point: Linearised, small: SmallCounts) -> str | None:
+    model, rare = point.problem.model, small.chances[:, 0]
+    if not len(small.tested):
+        return "too few rows could sell so little for the assumption to matter much"
+    if model.clusters and model.clusters.independent < FEWEST_CLUSTERS:
+        return f"it needs {FEWEST_CLUSTERS} independent clusters"
+    if model.nest_of is not None:
+        share, nest = point.by_row[SHARE].value, model.demand.market_nests()
+        crowding = (1 - point.tau) * share / np.bincount(nest, share)[nest]
+        if rare @ crowding > MOST_CROWDING * np.linalg.norm(rare):
+            return CROWDED
+    return None
 
 
 def sales_table(point: Linearised, small: SmallCounts) -> pd.DataFrame:

@@ -28,7 +28,7 @@ def _regressed(problem: Problem, model: Model, shares: Shares) -> dict[str, Arra
     xi = model.xi(delta, beta)
     control = np.linalg.lstsq(problem.controls, xi)[0]
     gamma, c = np.zeros(len(problem.variance)), np.empty(problem.cell_of.max() + 1)
-    gamma[0] = np.log(max(np.std(xi - problem.controls @ control), LEAST_SPREAD))
+    gamma[0] = np.log(max(float(np.std(xi - problem.controls @ control)), LEAST_SPREAD))
     c[problem.cell_of] = np.log(shares.inside) - delta / tau(model, model.theta.start)
     return {
         "beta": beta,
