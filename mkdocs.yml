@@ -39,6 +39,7 @@ nav:
       - formulations/nonparametric.md
       - formulations/likelihoods.md
       - formulations/micro-gmm.md
+      - formulations/ladder.md
       - formulations/unknown-market-size.md
   - Answers:
       - results.md

@@ -12,6 +12,7 @@ _HOMES = {
     "CLEER": "formulations.likelihood",
     "Casadi": "solvers.casadi",
     "Comparison": "reporting.comparison",
+    "ConformantGMM": "formulations.micro",
     "CountGMM": "formulations.counts",
     "CyIpopt": "solvers.cyipopt",
     "Data": "data",
@@ -37,6 +38,7 @@ _HOMES = {
     "Quadrature": "demand.integration",
     "Result": "results.result",
     "ResultWarning": "errors",
+    "ScoreGMM": "formulations.likelihood",
     "Search": "formulations.common.search",
     "SetResult": "results.sets",
     "ShareConstrained": "formulations.likelihood",
@@ -81,8 +83,10 @@ if TYPE_CHECKING:
     from mpecdemand.formulations.likelihood import CLEER as CLEER
     from mpecdemand.formulations.likelihood import MDLE as MDLE
     from mpecdemand.formulations.likelihood import MixedLogit as MixedLogit
+    from mpecdemand.formulations.likelihood import ScoreGMM as ScoreGMM
     from mpecdemand.formulations.likelihood import ShareConstrained as ShareConstrained
     from mpecdemand.formulations.market_size import UnknownMarketSize as UnknownMarketSize
+    from mpecdemand.formulations.micro import ConformantGMM as ConformantGMM
     from mpecdemand.formulations.micro import MicroGMM as MicroGMM
     from mpecdemand.formulations.micro import MicroMoment as MicroMoment
     from mpecdemand.formulations.mpec import MPEC as MPEC

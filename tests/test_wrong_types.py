@@ -114,6 +114,7 @@ CALLS = {
     **{name: formulation(name) for name in ("MPEC", "NestedFixedPoint", "EZMPEC")},
     **{name: formulation(name, **CUBES) for name in ("Bounds", "ProfiledBounds")},
     **{name: formulation(name, with_consumers) for name in ("CLEER", "MDLE", "ShareConstrained", "MicroGMM")},
+    **{name: formulation(name, with_consumers) for name in ("ScoreGMM", "ConformantGMM")},
     "MixedLogit": formulation("MixedLogit", with_consumers, zeros="drop"),
     "MicroMoment": lambda: (
         md.MicroMoment,

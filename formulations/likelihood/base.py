@@ -192,6 +192,7 @@ class Likelihood(Formulation):
         return {
             "_covariance": ParameterSpace(model).positive_covariance(covariance, at.theta),
             "_delta_errors": np.sqrt(np.where(delta_variances > 0, delta_variances, np.nan)),
+            "_delta_covariance": None if failures else linear.delta_covariance(),
             "failures": tuple(failures),
             "details": details,
             "notes": notes,

@@ -60,6 +60,7 @@ CASES = {
     "MPEC-textbook": (md.MPEC(shares="levels", variable="xi", moments="inline"), SALES),
     "NestedFixedPoint": (md.NestedFixedPoint(), SALES),
     "EZMPEC": (md.EZMPEC(ranges=False), SALES),
+    "CountGMM": (md.CountGMM(), SALES),
     "Bounds": (md.Bounds(bootstrap=0, **CUBES), SALES),
     "Bounds-constrained": (md.Bounds(bootstrap=0, form="constrained", **CUBES), SALES),
     "ProfiledBounds": (md.ProfiledBounds(parameters=["prices"], draws=100, **CUBES), SALES),
@@ -69,6 +70,9 @@ CASES = {
     "MDLE": (md.MDLE(), CONSUMERS),
     "ShareConstrained": (md.ShareConstrained(), CONSUMERS),
     "MixedLogit": (md.MixedLogit(zeros="drop"), CONSUMERS),
+    "ScoreGMM": (md.ScoreGMM(), CONSUMERS),
+    "ScoreGMM-shares": (md.ScoreGMM(share_constraints=True), CONSUMERS),
+    "ConformantGMM": (md.ConformantGMM(), CONSUMERS),
     "MicroGMM": (md.MicroGMM(), CONSUMERS),
 }
 every_formulation = pytest.mark.parametrize("name", CASES)

@@ -20,11 +20,12 @@ ON_SALES = [
     md.UnknownMarketSize(radius=0.01, parameters=["prices"], pairs=0, resolution=2),
 ]
 ON_CONSUMERS = [md.CLEER(), md.MDLE(), md.ShareConstrained(), md.MixedLogit(), md.MicroGMM()]
+ON_CONSUMERS += [md.ScoreGMM(), md.ConformantGMM()]
 FORMULATIONS = {type(formulation).__name__: formulation for formulation in ON_SALES + ON_CONSUMERS}
 
 # For each situation, the estimators that can take it, and what the refusal of the others must name.
 SITUATIONS = {
-    "no outside buyer": ({"EZMPEC", "ProfiledBounds", "UnknownMarketSize", "CLEER"}, f"outside .* in markets {ODD}"),
+    "no outside buyer": ({"EZMPEC", "ProfiledBounds", "UnknownMarketSize", "CLEER", "ScoreGMM"}, f"outside .* in markets {ODD}"),
     "no sales": ({"EZMPEC", "Bounds", "ProfiledBounds"}, r"\(rows 30, 31, 32\)"),
     "one product": (set(FORMULATIONS), None),
     "one product everywhere": (set(FORMULATIONS), None),

@@ -16,7 +16,7 @@ from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.wrapping import printable, wrapped
 
 # These are listed as suitable only with consumer data, although some can be fitted without.
-FOR_CONSUMERS = "CLEER", "MDLE", "MicroGMM", "MixedLogit", "ShareConstrained"
+FOR_CONSUMERS = "CLEER", "ConformantGMM", "MDLE", "MicroGMM", "MixedLogit", "ScoreGMM", "ShareConstrained"
 
 
 @dataclass(frozen=True)

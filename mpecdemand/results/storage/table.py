@@ -80,6 +80,10 @@ SAVED = {
     "mpecdemand.formulations.likelihood.relatives.MDLE": "steps zeros integration check_integration sampling",
     "mpecdemand.formulations.likelihood.relatives.ShareConstrained": ("steps zeros integration check_integration"),
     "mpecdemand.formulations.likelihood.relatives.MixedLogit": "steps zeros integration check_integration",
+    "mpecdemand.formulations.likelihood.score.ScoreGMM": (
+        "steps zeros integration check_integration share_constraints sampling"
+    ),
+    "mpecdemand.formulations.micro.conformant.ConformantGMM": "integration exact_shares steps zeros",
     "mpecdemand.formulations.micro.estimator.MicroGMM": "moments conditional exact_shares steps zeros form",
     "mpecdemand.formulations.micro.moments.MicroMoment": "term buyers group markets value observations survey",
     "mpecdemand.solvers.ipopt.Ipopt": "hessian options derivatives",
