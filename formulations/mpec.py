@@ -252,7 +252,7 @@ class NestedFixedPoint(GMM):
 
 def fastest_form(model: Model) -> MPEC | NestedFixedPoint:
     """Return the faster of the two forms of BLP's estimator for a model of this size."""
-    return NestedFixedPoint() if model.demand.inversion_advantage > 1 else MPEC()
+    return NestedFixedPoint() if model.demand.is_faster_inverted else MPEC()
 
 
 def _for_least_squares(sample: PositiveShares) -> PositiveShares:

@@ -21,7 +21,7 @@ from mpecdemand.algebra.atom import Linear
 from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
-from mpecdemand.runtime.arrays import Array, ranks_within
+from mpecdemand.runtime.arrays import Array, largest_by_group, ranks_within
 
 # With fewer entries than this in the markets' J x J blocks, either form is solved in a moment.
 FEWEST_DENSE_ENTRIES = 20_000
@@ -212,8 +212,7 @@ def _copying(source: Array, factors: Array | None = None, columns: int | None = 
 
 
 def _log_sum_exp(values: Array, group: Array) -> Array:
-    peak = np.full(group.max() + 1, -np.inf)
-    np.maximum.at(peak, group, values)
+    peak = largest_by_group(values, group)
     return peak + np.log(np.bincount(group, np.exp(values - peak[group])))
 
 

@@ -48,7 +48,7 @@ def away_from_zero_sigmas(model: Model) -> Model:
 def approached(model: Model, shares: Shares, basis: Array) -> tuple[Model, Shares]:
     """Move a large problem's start to near a minimum of the GMM objective, from where a solver needs few iterations."""
     demand = model.demand
-    is_large = demand.entries >= MANY_PROBABILITIES or demand.inversion_advantage > 1
+    is_large = demand.entries >= MANY_PROBABILITIES or demand.is_faster_inverted
     if demand.is_closed_form or not model.theta.free.any() or not is_large:
         return model, shares
     evaluate = partial(product_moments, model, shares, basis)

@@ -15,7 +15,7 @@ from mpecdemand.data.rank import first_dependent
 from mpecdemand.demand.parameters import Parameters
 from mpecdemand.errors import InputError, listing
 from mpecdemand.model.model import Model
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.arrays import Array, dummies_of
 
 
 def refuse_separation(model: Model, method: str) -> None:
@@ -59,7 +59,7 @@ def _determine_every_coefficient(model: Model, kept: Array) -> bool:
 def delta_moves(model: Model, falling_rows: Array, rising_markets: Array) -> sparse.csr_array:
     """Return one column for each way that delta can move."""
     size, market_of = len(model.data), model.data.market_of
-    markets = sparse.csc_array((np.ones(size), (np.arange(size), market_of)))
+    markets = sparse.csc_array(dummies_of(market_of))
     falling = -sparse.eye_array(size, format="csc")[:, np.flatnonzero(falling_rows)]
     return sparse.hstack([falling, markets[:, np.flatnonzero(rising_markets)]], format="csr")
 

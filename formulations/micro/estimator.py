@@ -112,7 +112,7 @@ class MicroGMM(Formulation):
         program = new_program("GMM with micro moments", SOURCE, MEANINGS)
         start = first_trial(model, population, weights) if start is None else start
         theta = program.parameters("theta", model.theta, start=start.theta)
-        is_nested = self.form == "nested" or (self.form is None and model.demand.inversion_advantage > 1)
+        is_nested = self.form == "nested" or (self.form is None and model.demand.is_faster_inverted)
         delta, sums = (_inverted if is_nested else _constrained)(program, population, weights, start)
         g = gmm.lifted(program, *gmm_moments(program, model, delta, weights.basis, start.delta))
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mpecdemand.algebra.krylov import solve_each
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.arrays import Array, largest_by_group
 
 MEMORY = 4
 # An error that falls below this part of the last one shows that the fixed point ahead attracts the iteration.
@@ -35,7 +35,7 @@ class Steps:
         longest, agreement = np.maximum(1, 1 / error), self._adding @ (self.taken * change)
         length = np.where(agreement > 0, np.clip(agreement / (self._adding @ change**2), 0.1, longest), 1)
         spectral, mixed = step * length[market_of], self._mixed(step)
-        is_safe = largest(np.abs(mixed - step), market_of) <= largest(np.abs(step), market_of)
+        is_safe = largest_by_group(np.abs(mixed - step), market_of) <= largest_by_group(np.abs(step), market_of)
         return np.where((is_safe & (error < CONTRACTING * last[1]))[market_of], mixed, spectral)
 
     def _mixed(self, step: Array) -> Array:
@@ -50,10 +50,3 @@ class Steps:
         weights = solve_each(gram, right[..., None])[..., 0].T
         pairs = zip(weights, self._history, strict=True)
         return step + sum(weight[self._market_of] * (taken - change) for weight, (taken, change) in pairs)
-
-
-def largest(values: Array, market_of: Array) -> Array:
-    """Return each market's largest value."""
-    peaks = np.full(market_of.max() + 1, -np.inf)
-    np.maximum.at(peaks, market_of, values)
-    return peaks

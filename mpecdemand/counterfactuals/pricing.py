@@ -12,7 +12,7 @@ import pandas as pd
 
 from mpecdemand.algebra.krylov import solve_by_products, solve_each
 from mpecdemand.counterfactuals.curvature import fails_second_order
-from mpecdemand.counterfactuals.extrapolation import Steps, largest
+from mpecdemand.counterfactuals.extrapolation import Steps
 from mpecdemand.counterfactuals.fitted import FittedDemand
 from mpecdemand.counterfactuals.ownership import Ownership, read_ownership
 from mpecdemand.counterfactuals.rows import row_numbers, row_table
@@ -21,7 +21,7 @@ from mpecdemand.data.columns import rows
 from mpecdemand.demand.chunks import Chunk
 from mpecdemand.demand.logit import Logit
 from mpecdemand.errors import InputError, SolveError, listing, require_flag, warn
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.arrays import Array, largest_by_group
 
 TOLERANCE = 1e-11
 ACCELERATED_STEPS = 1_000
@@ -44,7 +44,7 @@ def marginal_costs(demand: FittedDemand, ownership: Ownership) -> Array:
     def margins(point: Logit) -> Array:
         alpha = marginal_utility(point)
         solved = _margins(point, alpha, ownership)
-        in_utility = np.abs(solved) * np.abs(point.buyers_mean(np.abs(alpha)))
+        in_utility = np.abs(solved) * np.vecdot(np.abs(point.V[:, :-1]), np.abs(alpha))
         return np.where(in_utility < LARGEST_MARGIN, solved, np.nan)
 
     costs = demand.column(demand.price) - demand.by_row(margins)
@@ -111,7 +111,7 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
     """
     data, observed = demand.model.data, demand.column(demand.price)
     market_of = data.market_of
-    ceiling = DIVERGENCE_RATIO * largest(np.maximum(np.abs(observed), np.abs(costs)), market_of)
+    ceiling = DIVERGENCE_RATIO * largest_by_group(np.maximum(np.abs(observed), np.abs(costs)), market_of)
     # Terms such as log(prices) need prices that stay positive.
     keep_positive = (observed > 0) & (not demand.is_linear_in_price())
     prices, shares, steps = observed, np.full(len(costs), np.nan), Steps(market_of)
@@ -121,10 +121,10 @@ def equilibrium(demand: FittedDemand, ownership: Ownership, costs: Array) -> tup
             demand.at_prices(prices), ownership, costs, active, not iteration
         )
         with np.errstate(all="ignore"):
-            error = largest(np.where(slope < 0, np.abs(residual), np.inf), market_of)
+            error = largest_by_group(np.where(slope < 0, np.abs(residual), np.inf), market_of)
             shares = np.where((active & (error <= TOLERANCE))[market_of], fitted, shares)
             solved |= active & (error <= TOLERANCE)
-            active &= (error > TOLERANCE) & np.isfinite(error) & (largest(np.abs(prices), market_of) < ceiling)
+            active &= (error > TOLERANCE) & np.isfinite(error) & (largest_by_group(np.abs(prices), market_of) < ceiling)
             if not active.any():
                 break
             step = np.where(active[market_of], -residual / slope, 0)

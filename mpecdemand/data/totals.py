@@ -13,7 +13,7 @@ import pandas as pd
 
 from mpecdemand.data.columns import crossed, rows
 from mpecdemand.errors import InputError, listing
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.arrays import Array, largest_by_group
 
 # The digits of agreement that prove a total. A label such as "Total" counts for only some, since it may be a brand.
 NEEDED_DIGITS = 4.5
@@ -71,8 +71,7 @@ def _of_products(amounts: Array, market_of: Array, product_of: Array | None, fou
     if product_of is not None:
         yield Sums(amounts, others, terms, product_of, slice(None))
     # Each market's total may have a label of its own, or none. It is then the market's largest row.
-    largest = np.zeros(market_of.max() + 1)
-    np.maximum.at(largest, market_of, amounts)
+    largest = largest_by_group(amounts, market_of)
     yield Sums(amounts, others, terms, np.where(amounts == largest[market_of], 0, -1), slice(None))
     if product_of is not None:
         for above, count in _runs([amounts, sold], (np.diff(market_of) != 0) | found[1:] | found[:-1]):

@@ -69,6 +69,11 @@ class DemandSystem:
         factorising = float(np.sum(self.products**3.0))
         return 0.0 if self.is_closed_form else factorising / (WORK_PER_ENTRY * self.entries + LEAST_WORK)
 
+    @property
+    def is_faster_inverted(self) -> bool:
+        """Whether a nested fixed point is faster than share equations as constraints."""
+        return self.inversion_advantage > 1
+
     @cached_property
     def chunks(self) -> list[Chunk]:
         """The markets, in groups that have equally many products."""

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError, counted, shown
 from mpecdemand.model.periods import periods
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.arrays import Array, dummies_of
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ def _lag_length(lags: Any, name: str, count: int) -> int:
 
 
 def _cluster_sums(by_row: Array, codes: Array) -> Array:
-    return np.asarray(sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ by_row)
+    return np.asarray(dummies_of(codes).T @ by_row)
 
 
 def _of_cluster_sums(by_row: Array, codes: Array) -> Array:

@@ -31,8 +31,8 @@ def dummies_of(codes: Array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (len(codes), codes.max() + 1))
 
 
-def largest_by_group(values: Array, codes: Array, groups: int | None = None) -> Array:
+def largest_by_group(values: Array, codes: Array) -> Array:
     """Return the largest value in each group, or -inf in an empty one."""
-    largest = np.full(codes.max() + 1 if groups is None else groups, -np.inf)
+    largest = np.full(codes.max() + 1, -np.inf)
     np.maximum.at(largest, codes, values)
     return largest
