@@ -12,6 +12,7 @@ comparison = md.compare(
         "Zeros dropped": md.MPEC(zeros="drop"),
         "Laplace shares": md.MPEC(zeros="laplace"),
         "EZMPEC": md.EZMPEC(),
+        "CountGMM": md.CountGMM(),
         "Bounds": md.Bounds(bootstrap=50),
         "ProfiledBounds": md.ProfiledBounds(parameters=["prices"]),
     },

@@ -50,8 +50,8 @@ def treat_zeros(model: Model, zeros: str | float, method: str) -> PositiveShares
         found.append(f"nobody chose the outside good in markets {listing(data.markets[sold_out])}")
     if zeros == "error":
         raise InputError(
-            f"{method} needs positive shares, but {' and '.join(found)}. EZMPEC, Bounds and ProfiledBounds are made "
-            "for zeros. For a biased comparison, pass zeros='drop', zeros='laplace' or a small share."
+            f"{method} needs positive shares, but {' and '.join(found)}. For zeros, use CountGMM beside Bounds and "
+            "ProfiledBounds. For a biased comparison, pass zeros='drop', zeros='laplace' or a small share."
         )
     if zeros == "drop":
         keep = ~unsold & ~sold_out[data.market_of]

@@ -15,7 +15,7 @@ from mpecdemand.cli.flags import DATA, FILE, MODEL, SEARCH, with_flags
 from mpecdemand.cli.output import print_json, print_text, say
 from mpecdemand.errors import InputError, counted
 
-FORMULATION = 'An estimator as in Python, such as EZMPEC or "MPEC(steps=1, zeros=drop)". `check` lists them.'
+FORMULATION = 'An estimator as in Python, such as CountGMM or "MPEC(steps=1, zeros=drop)". `check` lists them.'
 DEFAULT = "Default: MPEC, or NestedFixedPoint where markets have so many products that it is faster."
 SOLVER = 'A solver as in Python, such as Pyomo or "Ipopt(options={max_iter: 100})".'
 
@@ -50,7 +50,8 @@ def fit(
     Examples:
       mpecdemand fit sales.csv --linear "1 + prices" --instruments cost
       mpecdemand fit sales.xlsx --quantity units --size customers --linear prices \\
-          --absorb product_ids --instruments "cost + I(cost**2)" -f EZMPEC
+          --absorb product_ids --instruments cost -f CountGMM
+      mpecdemand fit study.toml -f "CountGMM(variance='C(product_ids)')"
       mpecdemand fit study.toml --report study.html --table estimates.tex
     """
     from mpecdemand.cli import records
@@ -99,7 +100,7 @@ def compare(
 
     \b
     Examples:
-      mpecdemand compare study.toml -f "MPEC(zeros=drop)" -f EZMPEC -f Bounds
+      mpecdemand compare study.toml -f CountGMM -f Bounds -f ProfiledBounds
       mpecdemand compare study.toml -f MPEC --solver Ipopt --solver Pyomo
       mpecdemand compare study.toml --table estimates.tex --report study.html
     """
@@ -111,7 +112,7 @@ def compare(
     require_writable(study.inputs, report=report, table=table)
     chosen = study.several("formulations", formulation, md.Formulation)
     if not chosen:
-        raise InputError("Name the estimators, as in -f MPEC -f EZMPEC, or as `formulations` in [compare].")
+        raise InputError("Name the estimators, as in -f CountGMM -f Bounds, or as `formulations` in [compare].")
     routes, model = study.several("solvers", solver, md.Solver) or study.solver(None), study.model
     say(f"Comparing estimators on {_extent(model)}")
     with redirect_stdout(sys.stderr):
@@ -172,7 +173,8 @@ def explain(
 def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: Report = None) -> None:
     """Diagnose the data, and say which estimators suit them.
 
-    With a model, the verdicts are about that model. Nothing is estimated.
+    With a model, the verdicts are about that model. Nothing is estimated. If sales are ever zero, it ends with
+    the command to run next.
 
     \b
     Examples:
@@ -181,6 +183,7 @@ def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: 
       mpecdemand check study.toml --report data.html
     """
     from mpecdemand.cli import records
+    from mpecdemand.cli.next_step import with_command
     from mpecdemand.cli.objects import members
     from mpecdemand.cli.study import read_study
     from mpecdemand.reporting.report import render_report
@@ -189,8 +192,11 @@ def check(source: Source, *, flags: dict[str, Any], json: Json = False, report: 
     study = read_study(source, flags)
     require_writable(study.inputs, report=report)
     diagnosis = diagnose(study.model if study.sections["model"] else study.data, members(md.Formulation))
+    diagnosis = with_command(diagnosis, study, flags)
     print_json(records.of_diagnosis(diagnosis)) if json else print_text(diagnosis)
-    _say_flags(verdict.obstacle or "" for verdict in diagnosis.verdicts)
+    # After a command to paste, a line about other estimators' flags would read as a part of it.
+    if not diagnosis.command:
+        _say_flags([diagnosis.advice, *(verdict.obstacle or "" for verdict in diagnosis.verdicts)])
     if report:
         write_text(report, render_report(source.name, diagnosis))
 

@@ -22,18 +22,23 @@ COLUMNS = "  {:<32}{:>9}  {:<20}{:<20}{:>7}"
 def demo(seed: Annotated[int, typer.Option(min=0, help="Seeds the simulated data.")] = 0) -> None:
     """Simulate markets that break the textbook assumptions, and show the estimators beside the truth."""
     from mpecdemand.estimation import fit
+    from mpecdemand.formulations.counts.result import CountResult
 
     converged = True
     for introduction, sample, parameter, estimators in _examples(seed):
         print_text(textwrap.fill(introduction, 90) + "\n")
         print_text(COLUMNS.format(parameter, "Estimate", "95% interval", "Estimated set", "Seconds"))
         print_text(COLUMNS.format("The truth", f"{sample.truth[parameter]:.3f}", "", "", "").rstrip())
+        tests = []
         for label, formulation in estimators.items():
             began = time.perf_counter()
             result = fit(sample.model, formulation, seed=seed, jobs=1)
             print_text(COLUMNS.format(label, *_cells(result, parameter), f"{time.perf_counter() - began:.2f}"))
             converged &= result.converged
-        print_text("")
+            if isinstance(result, CountResult) and (test := result.specification_test):
+                finding = "rejects" if result.rejected else "does not reject"
+                tests.append(f"\n  {label}'s specification test {finding} its assumption (p = {test.p_value:.2g}).\n")
+        print_text("".join(tests))
     print_text("For your own data, start with: mpecdemand check sales.csv --quantity units --size customers")
     if not converged:
         raise typer.Exit(NOT_CONVERGED)
@@ -49,14 +54,16 @@ def _examples(seed: int) -> Iterator[Example]:
     sales = sample.model.data.sales.amounts
     yield (
         f"1. Zero sales. Of {len(sales):,} rows of scanner data, {(sales == 0).mean():.0%} sold nothing. Dropping or "
-        "smoothing them pulls the price coefficient towards zero.",
+        "smoothing them pulls the price coefficient towards zero. Use CountGMM, which assumes that the demand shock is "
+        "normal, as it is here, beside Bounds and ProfiledBounds, which do without that assumption.",
         sample,
         "prices",
         {
             "MPEC, zeros dropped": md.MPEC(zeros="drop"),
             "MPEC, Laplace shares": md.MPEC(zeros="laplace"),
-            "EZMPEC": md.EZMPEC(),
+            "CountGMM": md.CountGMM(),
             "Bounds": md.Bounds(bootstrap=50),
+            "ProfiledBounds": md.ProfiledBounds(parameters="prices", r_max=1, draws=100),
         },
     )
     yield (

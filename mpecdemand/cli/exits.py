@@ -15,6 +15,7 @@ BAD_INPUT = 2
 NOT_CONVERGED = 3
 ARGUMENT = re.compile(r"`(\w+)`|\b(\w+)=")
 SETTING = re.compile(r"\b[Pp]ass (zeros|steps)='?(\w+)")
+VARIANCE = re.compile(r"CountGMM\(variance='[\w ()+:]+'\)")
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
@@ -65,6 +66,7 @@ def as_flags(message: str) -> str:
     flags = [option(name) for name in named if name in shared and option(name) not in message]
     if setting := SETTING.search(message):
         flags.append(f'-f "NAME({setting[1]}={setting[2]})"')
+    flags += [f'-f "{example}"' for example in dict.fromkeys(VARIANCE.findall(message))]
     if not flags:
         return ""
     others = " For --agents or --consumers, give \"File('PATH', ...)\" as the value." if "File(" in message else ""

@@ -124,6 +124,7 @@ def _value(node: ast.expr | None) -> Any:
             return list(map(_value, items))
         case ast.Dict(keys, values) if all(isinstance(key, ast.Constant | ast.Name) for key in keys):
             return dict(zip(map(_value, keys), map(_value, values), strict=True))
-        case ast.Call(ast.Name(name)):
+        # These start a formula, as in variance=C(brand), which is text.
+        case ast.Call(ast.Name(name)) if name not in ("C", "I", "log", "exp", "center", "scale"):
             return _called(_find(name, object, "class"), node)
     raise InputError(f"Cannot read {ast.unparse(node) if node else '**'} as a value. If it is text, put it in quotes.")

@@ -30,6 +30,7 @@ def of_result(result: Outcome) -> dict[str, Any]:
         "estimates": result.tidy().to_dict("index"),
         "mean_own_elasticity": result.elasticity_summary() or None,
         "j_test": getattr(result, "j_test", None),
+        "specification_test": getattr(result, "specification_test", None),
         "solves": [asdict(solve) | {"converged": solve.converged} for solve in result.solves],
         "ends": None if result._end_table is None else result.ends().reset_index().to_dict("records"),
         "details": dict(result.details),
@@ -65,6 +66,8 @@ def of_diagnosis(diagnosis: Diagnosis) -> dict[str, Any]:
         "long_tail": zeros.long_tail,
         "facts": dict(diagnosis.facts),
         "notes": zeros.notes,
+        "advice": diagnosis.advice or None,
+        "command": diagnosis.command or None,
         "formulations": {
             verdict.name: {"applies": verdict.obstacle is None, "obstacle": verdict.obstacle}
             for verdict in diagnosis.verdicts

@@ -10,6 +10,7 @@ from mpecdemand.data import Data
 from mpecdemand.data.columns import groups
 from mpecdemand.errors import InputError, listing, require_type
 from mpecdemand.model.model import Model
+from mpecdemand.reporting.advice import Advice, advise
 from mpecdemand.runtime.arrays import Array
 from mpecdemand.runtime.escaping import escape_plot
 from mpecdemand.runtime.wrapping import printable, wrapped
@@ -41,6 +42,7 @@ class ZeroDiagnosis:
     by_market: pd.DataFrame
     long_tail: pd.DataFrame
     notes: tuple[str, ...]
+    _advice: Advice | None = None
 
     @property
     def share(self) -> float:
@@ -48,6 +50,12 @@ class ZeroDiagnosis:
         return self.zeros / self.rows
 
     def __repr__(self) -> str:
+        if self._advice is None:
+            return self._description()
+        advice = [wrapped(self._advice.text, "What to do: "), self._advice.call]
+        return printable("\n\n".join(filter(None, [self._description(), *advice])))
+
+    def _description(self) -> str:
         lines = [f"Zero sales: {self.zeros:,} of {self.rows:,} rows ({self.share:.1%})"]
         if self.by_product is not None:
             lines.append(_zeros_by("product", self.by_product))
@@ -86,8 +94,8 @@ def diagnose_zeros(data: Data | Model) -> ZeroDiagnosis:
         data: The data, or a model of them.
 
     Returns:
-        A diagnosis that prints as text. It has `share`, the tables `by_product`, `by_market` and `long_tail`, `notes`
-            on what the zeros mean for estimation, and `plot()`.
+        A diagnosis that prints as text, and ends with the estimators to use. It has `share`, the tables `by_product`,
+            `by_market` and `long_tail`, `notes` on what the zeros mean for estimation, and `plot()`.
     """
     data = data.data if isinstance(data, Model) else data
     if not isinstance(data, Data):
@@ -108,6 +116,7 @@ def diagnose_zeros(data: Data | Model) -> ZeroDiagnosis:
         by_market=by_market,
         long_tail=_long_tail(sales, in_units),
         notes=tuple(_notes(data, in_units, by_product, by_market)),
+        _advice=advise(data),
     )
 
 
@@ -162,7 +171,7 @@ def _notes(data: Data, in_units: bool, by_product: pd.DataFrame | None, by_marke
         return notes
     notes.append("Dropping zeros selects on the demand shock, which usually biases elasticities towards zero.")
     if data.sales.sizes is None:
-        notes.append("The estimators for zeros need the number of consumers. Pass Data(..., size=...).")
+        notes.append("No market size was given, and the estimators for zeros need it: Data(..., size=...).")
     if by_product is not None:
         if (never := by_product.zero_share == 1).any():
             notes.append(f"These products never sold, so check that they were on offer: {listing(never.index[never])}.")

@@ -118,7 +118,7 @@ def test_starts_that_agree_raise_no_flag(model, result):
 
 def test_zero_shares_are_counted_and_the_estimators_for_them_named():
     table = markets.products(consumers=40)
-    with pytest.raises(md.InputError, match=rf"{(table.quantity == 0).sum()} of {len(table)} .*EZMPEC, Bounds"):
+    with pytest.raises(md.InputError, match=rf"{(table.quantity == 0).sum()} of {len(table)} .*CountGMM beside"):
         md.fit(markets.model(table))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.errors import collected_warnings
+from mpecdemand.formulations.counts.result import CountResult
 from mpecdemand.results.outcome import ELASTICITY, Outcome
 
 STATISTICS = ["estimate", "std_error", "lower", "upper", "range_lower", "range_upper"]
@@ -24,6 +25,7 @@ COSTS = {
     "Seconds in solver": "solver_seconds",
 }
 FACTS = ["Status", "Objective", "Rows", *SIZES, *COSTS, "Seconds in all"]
+TEST = "Specification test p"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +44,29 @@ class Column:
             return "FAILED"
         if not self.result.converged:
             return "NOT CONVERGED"
+        if self.assumption_rejected:
+            return "ASSUMPTION REJECTED"
         return "MODEL REJECTED" if self.rejected else "converged"
 
     @property
     def rejected(self) -> bool:
         """Whether the result says that the model is rejected, as when its confidence set is empty."""
-        return bool(getattr(self.result, "rejected", False))
+        return bool(getattr(self.result, "rejected", False)) and not self.assumption_rejected
+
+    @property
+    def assumption(self) -> str:
+        """What the estimator assumes of xi beyond the model, if anything. Its specification test is then of that."""
+        return dict(self.result.details).get("Assumes", "") if isinstance(self.result, CountResult) else ""
+
+    @property
+    def assumption_rejected(self) -> bool:
+        """Whether the specification test rejects `assumption`, which says nothing against the model of demand."""
+        return isinstance(self.result, CountResult) and self.result.rejected
+
+    @property
+    def p_value(self) -> float:
+        """That of the specification test, or NaN without one."""
+        return float(getattr(getattr(self.result, "specification_test", None), "p_value", np.nan))
 
     @property
     def level(self) -> float:

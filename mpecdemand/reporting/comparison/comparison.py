@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mpecdemand.demand.parameters import named_values
 from mpecdemand.errors import InputError, require_count, require_flag, require_type, suggestion
 from mpecdemand.reporting.comparison import rendering
-from mpecdemand.reporting.comparison.columns import FACTS, STATISTICS, Column
+from mpecdemand.reporting.comparison.columns import FACTS, STATISTICS, TEST, Column
 from mpecdemand.reporting.comparison.sheet import Sheet, build_sheet
 from mpecdemand.results.outcome import ELASTICITY, Outcome
 from mpecdemand.runtime.escaping import csv_text
@@ -65,13 +65,17 @@ class Comparison:
 
     def to_frame(self) -> pd.DataFrame:
         """Return the whole table unrounded: a column for each estimator, and rows by (quantity, statistic)."""
-        rows = {
+        rows: dict[tuple[str, str], list[Any]] = {
             (name, statistic): [column.estimates[statistic].get(name, float("nan")) for column in self._columns]
             for name in self._names(None)
             for statistic in STATISTICS
         }
         rows = {key: values for key, values in rows.items() if pd.notna(values).any()}
         rows |= {("fit", fact): [column.facts[fact] for column in self._columns] for fact in FACTS}
+        if pd.notna(tests := [column.p_value for column in self._columns]).any():
+            rows["fit", TEST] = tests
+        if any(assumptions := [column.assumption for column in self._columns]):
+            rows["fit", "Assumes"] = assumptions
         if errors := self.errors:
             rows["fit", "Error"] = [str(errors.get(column.label, "")) for column in self._columns]
         index = pd.MultiIndex.from_tuples(rows, names=["quantity", "statistic"])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpecdemand.reporting.comparison.columns import FACTS, STATISTICS, Column
+from mpecdemand.reporting.comparison.columns import FACTS, STATISTICS, TEST, Column
 from mpecdemand.results.outcome import ELASTICITY
 from mpecdemand.results.sets import SetResult
 
@@ -38,6 +38,8 @@ class Sheet:
 def build_sheet(columns: Sequence[Column], names: Sequence[str], digits: int, diagnostics: bool) -> Sheet:
     """Lay out the status first, then the estimates, then the programs."""
     status = [Row("Status", [column.status for column in columns], words=True)]
+    if any(tests := [_p_value(column.p_value) for column in columns]):
+        status.append(Row(TEST, tests))
     estimates = [row for name in names for row in _estimate_rows(columns, name, digits)]
     facts = [
         Row(fact, [_fact(fact, column.facts[fact], digits) for column in columns])
@@ -84,8 +86,10 @@ def supported_numbers(values: Mapping[str, float], digits: int) -> dict[str, str
 
 
 def _notes(column: Column, names: Sequence[str], diagnostics: bool) -> list[str]:
-    """Return a column's notes. Those on the elasticity are shown whenever it is, even without `diagnostics`."""
+    """Return a column's notes. Its assumption, and those on the elasticity, are shown even without `diagnostics`."""
     notes = column.remarks if diagnostics or column.status != "converged" else []
+    if column.assumption:
+        notes = [f"Assumes that {column.assumption}.", *notes]
     if ELASTICITY in names:
         notes = [*notes, *column.warnings]
         if column.has_approximate_range:
@@ -123,6 +127,10 @@ def _confidence(column: Column, name: str, cell: dict[str, str]) -> str:
 
 def _interval(lower: str, upper: str) -> str:
     return f"[{lower or '?'}, {upper or '?'}]" if lower or upper else ""
+
+
+def _p_value(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f}" if value >= 1e-3 else number(value, 2)
 
 
 def _fact(label: str, value: float, digits: int) -> str:

@@ -13,6 +13,10 @@ from mpecdemand.results.sets import SetResult
 
 SIGNIFICANCE = 0.05
 TESTS = {"j_test": "the J test", "specification_test": "the specification test"}
+RELAX = (
+    "Try other terms in CountGMM's `variance`, and see how far the estimate moves. Report it beside Bounds and "
+    "ProfiledBounds, which do without the assumption."
+)
 
 # For each finding on the price effect: the tone, the headline and what to do next.
 SIGNS = {
@@ -72,13 +76,33 @@ def conclude(column: Column) -> Conclusion:
             "Do not rely on the intervals, which assume that the model is right. Drop doubtful instruments, or add "
             "fixed effects, characteristics or random coefficients, and fit again."
         )
+        if column.assumption_rejected:
+            remedy = f"The assumption on xi is rejected too, which may be the cause. {RELAX} If it is not: {remedy}"
+    elif column.assumption_rejected:
+        caution = (
+            "ASSUMPTION REJECTED. The demand shock is not as the estimator assumes, so the estimate may be biased."
+        )
+        headline = caution if tone == "good" else f"{caution} {headline}"
+        tone, remedy = "bad" if tone == "bad" else "noted", RELAX if tone == "good" else f"{RELAX} {remedy}"
     elif tone == "good" and sign != "absent" and not _price_is_endogenous(result.model):
         tone, headline = "noted", f"{headline} The price was taken to be exogenous."
         remedy = "If prices respond to demand, their effect is understated. Instrument the price, and compare."
     elif notes and tone == "good":
         tone, remedy = "noted", f"Read the notes below first. {remedy}"
     answers = [("Converged", "Yes."), ("Test of the model", test), ("Price effect", effect), ("What next", remedy)]
+    if column.assumption:
+        answers.insert(2, ("Assumption", _assumption(column, result)))
     return Conclusion(column.label, tone, headline, answers, notes)
+
+
+def _assumption(column: Column, result: Outcome) -> str:
+    """State what the estimator assumes of xi, and what its specification test found."""
+    opening = f"It assumes that {column.assumption}. The specification test"
+    if np.isnan(column.p_value):
+        return f"{opening} was {dict(result.details).get('Specification test', 'not made')}."
+    finding = "rejects" if column.assumption_rejected else "does not reject"
+    scope = " That is a verdict on this assumption, and not on the model of demand." if finding == "rejects" else ""
+    return f"{opening} {finding} that at the {SIGNIFICANCE:.0%} level (p = {column.p_value:.2g}).{scope}"
 
 
 def _price_is_endogenous(model: Model) -> bool:
@@ -88,7 +112,8 @@ def _price_is_endogenous(model: Model) -> bool:
 
 def _specification(column: Column, result: Outcome) -> tuple[bool, str]:
     """Return whether a test rejects the model, and the same in words."""
-    for attribute, name in TESTS.items():
+    tests = {"j_test": TESTS["j_test"]} if column.assumption else TESTS
+    for attribute, name in tests.items():
         if (test := getattr(result, attribute, None)) is not None:
             p_value = getattr(test, "small_sample_p_value", None) or test.p_value
             is_rejected = column.rejected or p_value < SIGNIFICANCE

@@ -30,15 +30,32 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """Facts about the data as (label, text), their zeros, and which estimators can fit the model named in `basis`."""
+    """Facts about the data as (label, text), their zeros, and which estimators can fit the model named in `basis`.
+
+    `command` runs the course that is recommended for the zeros, in a shell. `blank` is a word in it to replace.
+    """
 
     facts: tuple[tuple[str, str], ...]
     zeros: ZeroDiagnosis
     verdicts: tuple[Verdict, ...]
     basis: str
+    command: str = ""
+    blank: str = ""
+
+    @property
+    def advice(self) -> str:
+        """What to do about the zeros. It is empty if there are none."""
+        if (advice := self.zeros._advice) is None:
+            return ""
+        sentences, named = [advice.text], [one.partition("(")[0] for one in advice.formulations if one.endswith("()")]
+        if stopped := [verdict.name for verdict in self.verdicts if verdict.obstacle and verdict.name in named]:
+            sentences.append(f"First see what the list of estimators says is missing for {listing(stopped)}.")
+        if self.blank:
+            sentences.append(f"Replace {self.blank} with columns that move the price but not demand, such as a cost.")
+        return " ".join(sentences)
 
     def __repr__(self) -> str:
-        sections = [_aligned(self.facts), repr(self.zeros)]
+        sections = [_aligned(self.facts), self.zeros._description()]
         suited = [(verdict.name, verdict.purpose) for verdict in self.verdicts if verdict.obstacle is None]
         stopped: dict[str, list[str]] = {}
         for verdict in self.verdicts:
@@ -50,7 +67,9 @@ class Diagnosis:
         if stopped:
             reasons = (f"  {', '.join(names)}\n{wrapped(reason, ' ' * 6)}" for reason, names in stopped.items())
             sections.append("These need something more:\n" + "\n".join(reasons))
-        return printable("\n\n".join(sections))
+        if advice := self.zeros._advice:
+            sections += [wrapped(self.advice, "What to do: "), self.command or advice.call]
+        return printable("\n\n".join(filter(None, sections)))
 
 
 def diagnose(subject: Data | Model, formulations: Mapping[str, type]) -> Diagnosis:

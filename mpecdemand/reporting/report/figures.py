@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mpecdemand.algebra.evidence import TOLERANCE
 from mpecdemand.errors import collected_warnings
+from mpecdemand.formulations.counts.result import CountResult
 from mpecdemand.reporting.comparison import Comparison
 from mpecdemand.results.result import Result
 from mpecdemand.runtime.escaping import escape_plot
@@ -83,6 +84,16 @@ def elasticity_spread(comparison: Comparison) -> Image | None:
     _legend(figure, lines, list(points))
     caption = "Own-price elasticities at the point estimates, from the 1st to the 99th percentile of rows."
     return image(figure, f"{caption} The curves leave out sampling error.")
+
+
+def small_counts(comparison: Comparison) -> list[Image]:
+    """Draw the evidence on the assumption of each CountGMM whose data have small counts."""
+    caption = "the rows that sold 0 to 3 units, and the number that its assumption predicts, with the range of chance."
+    return [
+        image(one.plot_small_counts(), f"{label}: {caption}")
+        for label, one in comparison.results.items()
+        if isinstance(one, CountResult) and one.converged and one.small_counts().actual.any()
+    ]
 
 
 def _colour(label: str, comparison: Comparison) -> str:

@@ -47,7 +47,7 @@ def render_report(
         context |= {
             "model": _description(subject),
             "programs": {repr(one): _program(one, subject) for one in formulations},
-            "plots": list(filter(None, plots)),
+            "plots": [*filter(None, plots), *figures.small_counts(comparison)],
             "residuals": figures.residual_paths(comparison),
             "tolerance": TOLERANCE,
             "citations": list(dict.fromkeys(one.citation for one in results.values() if one.citation)),
