@@ -10,6 +10,8 @@ from mpecdemand.errors import InputError
 from mpecdemand.runtime.arrays import Array
 
 SETS = "Bounds()", "ProfiledBounds()"
+# With about this many rows, ProfiledBounds takes a minute.
+MANY_ROWS = 25_000
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,12 @@ def advise(data: Data) -> Advice | None:
             "more stores. Otherwise use Bounds and ProfiledBounds, and expect wide intervals.",
             SETS,
         )
+    wait = " On so many rows ProfiledBounds takes minutes or more, so run the other two without it first."
     return Advice(
         "Estimate with CountGMM, beside Bounds and ProfiledBounds. CountGMM is sharp because it assumes that the "
         "demand shock is normal, and the other two show what the data say without that. If its specification test "
-        f"rejects, let the shock's variance differ {_example(data, counts)}, and see how far the estimate moves.",
+        f"rejects, let the shock's variance differ {_example(data, counts)}, and see how far the estimate moves."
+        f"{wait if len(data) >= MANY_ROWS else ''}",
         ("CountGMM()", *SETS),
     )
 

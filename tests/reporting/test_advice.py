@@ -86,6 +86,10 @@ def test_the_advice_follows_the_data():
     names = {"quantity": "quantity", "size": "customers"}
     assert advice(TABLE, **names).endswith("[md.CountGMM(), md.Bounds(), md.ProfiledBounds()]))")
     assert "variance='C(product_ids)'" in advice(TABLE, **names)
+    assert "takes minutes" not in advice(TABLE, **names)
+    assert "takes minutes" in advice(
+        Scanner(markets=1500).simulate(seed=0).model.data.products, quantity="quantity", size=2000
+    )
     slow = TABLE.assign(quantity=TABLE.quantity.clip(upper=np.where(TABLE.product_ids == 3, 1, 999)))
     assert "C(product_ids)" not in advice(slow, **names)
     assert advice(TABLE.assign(quantity=TABLE.quantity.clip(upper=1)), **names).endswith(

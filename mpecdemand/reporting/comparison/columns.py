@@ -60,7 +60,7 @@ class Column:
 
     @property
     def assumption_rejected(self) -> bool:
-        """Whether the specification test rejects `assumption`, which says nothing against the model of demand."""
+        """Whether the specification test rejects `assumption`, which need not mean that the model is wrong."""
         return isinstance(self.result, CountResult) and self.result.rejected
 
     @property

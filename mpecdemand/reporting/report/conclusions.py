@@ -101,7 +101,7 @@ def _assumption(column: Column, result: Outcome) -> str:
     if np.isnan(column.p_value):
         return f"{opening} was {dict(result.details).get('Specification test', 'not made')}."
     finding = "rejects" if column.assumption_rejected else "does not reject"
-    scope = " That is a verdict on this assumption, and not on the model of demand." if finding == "rejects" else ""
+    scope = " The model of demand itself may still be right." if finding == "rejects" else ""
     return f"{opening} {finding} that at the {SIGNIFICANCE:.0%} level (p = {column.p_value:.2g}).{scope}"
 
 
