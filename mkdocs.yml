@@ -32,6 +32,7 @@ nav:
       - instruments.md
   - Estimators:
       - formulations/mpec.md
+      - formulations/count-gmm.md
       - formulations/ezmpec.md
       - formulations/ezmpec-inference.md
       - formulations/bounds.md
@@ -61,6 +62,7 @@ nav:
       - replications/gandhi-lu-shi-2013.md
       - replications/grieco.md
       - replications/bugni-horowitz-zhang.md
+      - replications/count-gmm.md
   - Reference:
       - api.md
       - architecture.md

@@ -31,9 +31,9 @@ def bounds_logit(products: pd.DataFrame) -> md.Result:
     return md.fit(model, md.Bounds(r_max=45, bootstrap=0))
 
 
-def pyblp_logit(products: pd.DataFrame) -> None:
+def pyblp_logit(products: pd.DataFrame, consumers: int = SCANNER_CONSUMERS) -> None:
     sold = products[products.quantity > 0]
-    sold = sold.assign(shares=sold.quantity / SCANNER_CONSUMERS, demand_instruments0=sold.cost)
+    sold = sold.assign(shares=sold.quantity / consumers, demand_instruments0=sold.cost)
     pyblp.Problem(pyblp.Formulation("0 + prices", absorb="C(product_ids)"), sold).solve(method="1s")
 
 

@@ -111,7 +111,7 @@ CALLS = {
     "Ipopt": lambda: (md.Ipopt, {}, lambda solver: md.fit(model(), solver=solver)),
     "Quadrature": rule("Quadrature", nodes_per_dimension=3),
     **{name: rule(name, n=4) for name in ("Sobol", "Halton", "MonteCarlo")},
-    **{name: formulation(name) for name in ("MPEC", "NestedFixedPoint", "EZMPEC")},
+    **{name: formulation(name) for name in ("MPEC", "NestedFixedPoint", "EZMPEC", "CountGMM")},
     **{name: formulation(name, **CUBES) for name in ("Bounds", "ProfiledBounds")},
     **{name: formulation(name, with_consumers) for name in ("CLEER", "MDLE", "ShareConstrained", "MicroGMM")},
     **{name: formulation(name, with_consumers) for name in ("ScoreGMM", "ConformantGMM")},

@@ -6,6 +6,7 @@ to go, and the two ways can end at different optima.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -36,6 +37,14 @@ MANY_DRAWS = 50
 MANY_PROBABILITIES = 400_000
 # Those steps end once the objective would fall by less than this.
 LEAST_GAIN = 1e-2
+
+
+@dataclass(frozen=True)
+class Start:
+    """Values for the blocks of variables, and any multipliers for the blocks of constraints."""
+
+    values: dict[str, Array]
+    multipliers: dict[str, Array] | None
 
 
 def away_from_zero_sigmas(model: Model) -> Model:

@@ -17,6 +17,8 @@ from mpecdemand.runtime.arrays import Array, stacked
 
 # Three or more sets of fixed effects can be collinear. This picks one of the solutions, which all move the rows alike.
 RIDGE = 1e-11
+# The factorisation keeps its order unless a pivot is below this part of its column.
+LEAST_PIVOT = 1e-6
 
 
 class Equations:
@@ -40,8 +42,7 @@ class Equations:
         self.start = nlp.start * nlp.scale
         self._rows = {name: np.arange(nlp.m)[at] for name, at in nlp.constraint_slices.items()}
         self.moments, self._inputs = self._rows["moments"], self._rows["inputs"]
-        self.binding = stacked([at for name, at in self._rows.items() if name not in ("moments", "inputs")], int)
-        self.determined = self.columns(*(n for n in nlp.variable_slices if n not in ("beta", "theta", "g", *sums)))
+        self.binding, self.determined = self._paired()
 
     def columns(self, *names: str) -> Array:
         """Return the positions of these blocks of variables."""
@@ -70,10 +71,28 @@ class Equations:
         jacobian = direct + by_sums @ sparse.csr_array((values, atom.jacobian_pattern())) @ of_inputs
         square = jacobian[self.binding][:, self.determined]
         if len(self.problem.model.effects.names) > 2:
-            effects = np.searchsorted(self.determined, self.columns("effects"))
-            own = np.searchsorted(self.binding, self._rows["controls"][-len(effects) :])
-            square -= sparse.csr_array((np.full(len(own), RIDGE), (own, effects)), square.shape)
-        return Tangent(self, jacobian, by_sums, of_inputs, splu(sparse.csc_array(square)))
+            square -= sparse.diags_array(RIDGE * np.isin(self.determined, self.columns("effects")))
+        factor = splu(sparse.csc_array(square), permc_spec="NATURAL", diag_pivot_thresh=LEAST_PIVOT)
+        return Tangent(self, jacobian, by_sums, of_inputs, factor)
+
+    def _paired(self) -> tuple[Array, Array]:
+        """Pair each binding constraint with its own variable, in an order that keeps their factorisation sparse.
+
+        Each market's variables come first, then the effects from the rarest on, and then what enters every row.
+        """
+        of_shares: str = next(name for name in ("delta", "log_s0", "c") if name in self._nlp.variable_slices)
+        own = {"offsets": "c", "shares": of_shares}
+        own |= {"nest_inclusive_values": "nest_inclusive", "inclusive_values": "inclusive"}
+        local = [name for name in own if name in self._rows]
+        sizes = np.append(np.full(len(self.problem.control_names), np.inf), self.problem.model.effects.dummies.sum(0))
+        order, controls = np.argsort(sizes, kind="stable"), self._rows.get("controls", np.empty(0, int))
+        rows = [*(self._rows[name] for name in local), controls[order], self._rows["variance"]]
+        columns = [
+            self.columns(*(own[name] for name in local)),
+            self.columns("lambda", "effects")[order],
+            self.columns("gamma"),
+        ]
+        return stacked(rows, int), stacked(columns, int)
 
     def _with_sums(self, point: Array) -> Array:
         """Return the compiled program's x, with the atom's outputs at their values."""

@@ -1,6 +1,5 @@
 """The estimator: its steps, and what its result says."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -15,18 +14,18 @@ from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.base import Formulation, require_model
 from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON
 from mpecdemand.formulations.common.search import Best, Search
-from mpecdemand.formulations.common.starts import best_solution, listed_step
+from mpecdemand.formulations.common.starts import Start, best_solution, listed_step
 from mpecdemand.formulations.counts.inference import Estimate, shock_table
 from mpecdemand.formulations.counts.linearised import Linearised
 from mpecdemand.formulations.counts.newton import newton_start
+from mpecdemand.formulations.counts.notes import assumption_notes, market_notes, spread_notes
 from mpecdemand.formulations.counts.problem import Problem
 from mpecdemand.formulations.counts.program import declare
-from mpecdemand.formulations.counts.result import SIGNIFICANCE, CountResult
-from mpecdemand.formulations.counts.specification import CROWDED, SmallCounts, sales_table, specification_test
-from mpecdemand.formulations.counts.starts import plain_start
+from mpecdemand.formulations.counts.result import CountResult
+from mpecdemand.formulations.counts.specification import SmallCounts, sales_table, specification_test
+from mpecdemand.formulations.counts.starts import pilot_start, plain_start
 from mpecdemand.model.model import Model
 from mpecdemand.model.program import Program
-from mpecdemand.results.result import ChiSquaredTest
 from mpecdemand.runtime.arrays import Array
 
 
@@ -97,7 +96,14 @@ class CountGMM(Formulation):
             point = Linearised(problem, solution, corrected=False)
             small = SmallCounts.at(point)
             test = specification_test(point, small, estimate.parameter_errors)
-            notes = [*_test_notes(problem, test), *notes, *inference.notes, *estimate.spread_notes(), *check.notes]
+            table = sales_table(point, small)
+            notes = [
+                *assumption_notes(problem, test, table),
+                *notes,
+                *inference.notes,
+                *spread_notes(estimate),
+                *check.notes,
+            ]
             verdict = f"not made: {test}" if isinstance(test, str) else str(test)
             details += [*check.details, ("Specification test", verdict)]
             fields = {
@@ -106,12 +112,12 @@ class CountGMM(Formulation):
                 "j_test": inference.j_test,
                 "specification_test": None if isinstance(test, str) else test,
                 "_shock_params": shock_table(problem, solution, estimate.shock_errors),
-                "_sales_table": sales_table(point, small),
+                "_sales_table": table,
             }
         return self.result(
             model,
             solution,
-            [*listed.notes, *notes],
+            [*listed.notes, *notes, *market_notes(model)],
             kind=CountResult,
             solves=tuple(step.solution.evidence for step in steps),
             details=tuple(details),
@@ -121,35 +127,15 @@ class CountGMM(Formulation):
         )
 
 
-def _started(problem: Problem, accelerate: bool, known: Mapping[str, Array] | None, model: Model) -> Program:
+def _started(problem: Problem, accelerate: bool, known: dict[str, Array] | None, model: Model) -> Program:
     """Return the program, started from a `known` solution if there is one."""
-    start, multipliers = known or plain_start(problem, model), None
+    start = None
     if accelerate and (known is None or not model.theta.free.any()):
         with accelerator(GAUSS_NEWTON):
-            start, multipliers = newton_start(problem, model, start)
-    return declare(problem, model, start).start_at(start, multipliers=multipliers)
+            start = newton_start(problem, model, known or pilot_start(problem, model))
+    start = start or Start(known or plain_start(problem, model), None)
+    return declare(problem, model, start.values).start_at(start.values, multipliers=start.multipliers)
 
 
 def _fits_badly(problem: Problem, solution: Solution) -> bool:
     return Estimate(problem, solution).fits_badly
-
-
-def _test_notes(problem: Problem, test: ChiSquaredTest | str) -> list[str]:
-    if test == CROWDED:
-        return [
-            "The estimator takes each nest's total as known, which is only roughly so where nests sell few units. The "
-            "same makes the specification test unreliable, so look at plot_small_counts(), or test without the nests."
-        ]
-    if isinstance(test, str) or test.p_value >= SIGNIFICANCE:
-        return []
-    model, remedy = problem.model, "Try other terms in `variance`"
-    if len(problem.variance) == 1:
-        columns = [model.data.names.product] if model.data.names.product in model.effects.names else []
-        terms = [f"C({name})" for name in columns] or [term for term in model.linear.terms if term != "1"]
-        example = f", as in CountGMM(variance={' + '.join(dict.fromkeys(terms))!r})" if terms else ""
-        remedy = f"Let the spread differ between rows{example}"
-    return [
-        f"The specification test rejects the assumption on xi (p = {test.p_value:.2g}), so the estimate may be biased "
-        f"by more than its standard error shows. plot_small_counts() shows where the fit fails. {remedy}, and see how "
-        "far the estimate moves. Report it beside Bounds, which does without the assumption."
-    ]

@@ -1,4 +1,4 @@
-"""Standard errors, tests and warnings at a solution of CountGMM's program."""
+"""Standard errors and the J test at a solution of CountGMM's program."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mpecdemand.algebra.solution import Solution
-from mpecdemand.errors import listing
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accuracy import Check, check_shares
 from mpecdemand.formulations.counts.linearised import Linearised, Response
@@ -17,9 +16,6 @@ from mpecdemand.model.space import ParameterSpace
 from mpecdemand.runtime.arrays import Array, stacked
 
 MOST_LEVERAGE = 0.5
-# A coefficient of the log spread is unidentified in practice if one standard error moves some row's by this much.
-VAGUE = 1.0
-SMALL_SPREAD = 0.05
 
 
 @dataclass(frozen=True)
@@ -70,25 +66,6 @@ class Estimate:
         by_row = self.point.variables("lambda", "gamma").at_estimate(self.parameter_errors)
         variances = np.diag(self.problem.model.clusters.covariance(by_row))
         return np.sqrt(np.where(variances < 0, np.nan, variances))
-
-    def spread_notes(self) -> list[str]:
-        """Warn of a spread that is next to nothing, or that the data do not pin down."""
-        terms = self.problem.variance
-        if np.exp(terms.values @ self.solution["gamma"]).max() < SMALL_SPREAD:
-            return [
-                f"Net of the first stage, the standard deviation of xi is below {SMALL_SPREAD} in every row: sales "
-                "vary hardly more than chance alone would make them. The estimates are close to a Poisson regression's."
-            ]
-        reach = np.append(1.0, np.ptp(terms.values[:, 1:], axis=0))
-        # With other terms the constant is the value where they are zero, which may be far from the data.
-        vague = (self.shock_errors[-len(terms) :] * reach > VAGUE) & (np.arange(len(terms)) >= (len(terms) > 1))
-        if not vague.any():
-            return []
-        return [
-            f"The data say little about the spread of xi in {listing(np.array(terms.names)[vague])}: few of those rows "
-            "sell enough to show it, or it is near zero there. See shock_params. Use a shorter `variance` formula, or "
-            "add up the sales over longer periods."
-        ]
 
     def integration_check(self) -> Check:
         """Say how far the estimate would move under a finer rule for the random coefficients."""

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mpecdemand.formulations.common.starts import Start
 from mpecdemand.formulations.counts.equations import Equations, Tangent
 from mpecdemand.formulations.counts.problem import Problem
 from mpecdemand.model.model import Model
@@ -20,10 +21,8 @@ LONGEST, LONGEST_IN_SPREAD = 3.0, 1.0
 SETTLED, NEAR = 2e-9, 1e-2
 
 
-def newton_start(
-    problem: Problem, model: Model, start: Mapping[str, Array]
-) -> tuple[Mapping[str, Array], Mapping[str, Array] | None]:
-    """Return values for the blocks of variables and multipliers for the constraints, or `start` if the steps fail."""
+def newton_start(problem: Problem, model: Model, start: Mapping[str, Array]) -> Start | None:
+    """Return where the steps from `start` settle, or None if they do not."""
     equations = Equations(problem, model, start)
     point, g = equations.start.copy(), equations.columns("g")
     beta = equations.columns("beta")[~model.beta.restricted]
@@ -43,9 +42,9 @@ def newton_start(
         gradient = (tangent.jacobian.T @ multipliers)[beta] * model.beta.scale[~model.beta.restricted]
         if np.abs(np.append(residuals[equations.binding], gradient)).max() < tolerance:
             values, by_name = equations.by_name(point, multipliers)
-            return {**start, **values}, by_name if tolerance == SETTLED else None
+            return Start({**start, **values}, by_name if tolerance == SETTLED else None)
         point += _damped(problem, tangent, _step(tangent, residuals, beta))
-    return start, None
+    return None
 
 
 def _step(tangent: Tangent, residuals: Array, beta: Array) -> Array:

@@ -58,7 +58,7 @@ class _Peak:
         # The rate at the mode, times the variance, is Wright's omega function of x. Newton's method gives its log.
         variance = library.exp(2 * log_spread)
         x = a + 2 * log_spread + variance * sales
-        y = library.asinh(x / 2)
+        y = library.log((x + library.sqrt(x**2 + 4)) / 2)
         for _ in range(6):
             omega = library.exp(y)
             y = y - (y + omega - x) / (1 + omega)

@@ -8,8 +8,9 @@ from scipy import sparse
 
 from mpecdemand.data.rank import TOLERANCE, first_dependent, require_full_rank
 from mpecdemand.data.terms import ONE, Terms, build_terms, parse
-from mpecdemand.errors import InputError
+from mpecdemand.errors import InputError, listing
 from mpecdemand.formulations.common.base import require_enough_moments
+from mpecdemand.formulations.common.gmm import fits_exactly
 from mpecdemand.formulations.common.unbounded import refuse_separation
 from mpecdemand.formulations.counts.atom import MEAN, SHARE, VARIANCE, ExpectedShocks, Rows
 from mpecdemand.formulations.counts.columns import Columns
@@ -18,8 +19,8 @@ from mpecdemand.runtime.arrays import Array, dummies_of
 from mpecdemand.runtime.tall import orthonormal
 
 NOT_COUNTS = (
-    "Give the number of purchases as `quantity`. If sales are weights or revenues, Bounds and "
-    "EZMPEC(bounds='hoeffding') allow zeros without counts."
+    "Give the number of purchases as `quantity`. If sales are weights or revenues, "
+    "EZMPEC(bounds='hoeffding') allows zeros without counts."
 )
 
 
@@ -31,7 +32,7 @@ class Problem:
         model: The model, whatever its starting values.
         rows: The data of the atom.
         controls: The first stage's residual for each endogenous variable, under `control_names`.
-        variance: The terms in which the log of the shock's standard deviation is linear.
+        variance: The terms of `formula`, in which the log of the shock's standard deviation is linear.
         cell_of: Numbers the groups of rows whose log shares differ from their own utilities by one constant.
         basis: The weighted instruments.
     """
@@ -40,6 +41,7 @@ class Problem:
     rows: Rows
     controls: Array
     control_names: tuple[str, ...]
+    formula: str | None
     variance: Terms
     cell_of: Array
     basis: Array
@@ -50,6 +52,11 @@ class Problem:
         data = model.data
         sales = data.counts("CountGMM", NOT_COUNTS)
         require_enough_moments(model)
+        if fits_exactly(model):
+            raise InputError(
+                "The parameters and fixed effects are as many as the rows, so the data cannot identify the variance of "
+                "the demand shock, which CountGMM needs. Add markets, or use fewer terms or coarser effects."
+            )
         refuse_separation(model, "CountGMM")
         terms, (names, controls), cell_of = _variance_terms(model, variance, sales), _controls(model), _cells(model)
         rate = Columns.of(np.hstack([model.linear.values, controls]), model.effects.dummies, dummies_of(cell_of))
@@ -58,7 +65,7 @@ class Problem:
             leverage += 1 / np.bincount(codes)[codes]
         log_size = np.log(data.sizes("CountGMM"))[data.market_of]
         rows = Rows(sales, log_size, np.minimum(leverage, 1), rate, Columns.of(terms.values))
-        return cls(model, rows, controls, names, terms, cell_of, model.instrument_basis)
+        return cls(model, rows, controls, names, variance, terms, cell_of, model.instrument_basis)
 
     @cached_property
     def sums(self) -> dict[str, tuple[int, Columns]]:
@@ -115,21 +122,21 @@ def _variance_terms(model: Model, formula: str | None, sales: Array) -> Terms:
     if not len(several):
         raise InputError(
             "No row sold more than one unit, so the data cannot identify the variance of the demand shock, which "
-            "CountGMM needs. Add up the sales over longer periods or more stores, or use Bounds."
+            "CountGMM needs. Add up the sales over longer periods or more stores, or use Bounds and "
+            "ProfiledBounds."
         )
-    if found := _first_unidentified(several):
+    if unknown := _unidentified(several):
         raise InputError(
-            f"The data cannot identify the `variance` term '{terms.names[found]}': among the {len(several):,} rows "
-            "that sold more than one unit, it is constant or a combination of the other terms. Remove it, or merge "
-            "its category with another."
+            f"The data cannot identify the `variance` terms {listing(terms.names[k] for k in unknown)}: among the "
+            f"{len(several):,} rows that sold more than one unit, each is constant or a combination of the others. Use "
+            "fewer terms, or a column with coarser groups."
         )
     return terms
 
 
-def _first_unidentified(columns: Array) -> int | None:
-    """The first column is the constant, which is never the answer."""
+def _unidentified(columns: Array) -> list[int]:
     lengths = np.linalg.norm(columns, axis=0)
     if (lengths == 0).any():
-        return int(np.argmin(lengths))
+        return np.flatnonzero(lengths == 0).tolist()
     found = first_dependent(columns / lengths)
-    return None if found is None else found[0]
+    return [] if found is None else [found[0]]

@@ -24,10 +24,10 @@ FEWEST_EXPECTED = 10
 FITTED = 1e-3
 # With n clusters the statistic cannot exceed n, so with fewer than this it could hardly reject.
 FEWEST_CLUSTERS = 20
-# A row's own sales move its nest's total, and so its prediction. At this level that moves the test's moments by about
-# half a standard deviation.
-MOST_CROWDING = 0.1
+# The predictions take each nest's total as known. In simulations, this much crowding adds about one to the statistic.
+MOST_CROWDING = 0.2
 CROWDED = "the slow sellers are too large a part of their nests"
+MOST_SHARE = 1 - 1e-9
 GROUPS = 5
 # A row has no chance of a small count if, with a shock this far below zero, it still expects this many sales.
 SURE_DEVIATIONS, SURE_SALES = 7, 40
@@ -45,7 +45,7 @@ class SmallCounts:
     def at(cls, point: Linearised) -> "SmallCounts":
         """Compute them at a solution."""
         rows = point.problem.rows
-        a, log_spread, parts = point.a, point.log_spread, np.zeros((3, len(rows.sales), SMALL_COUNTS))
+        a, log_spread, parts = _without_own_sales(point), point.log_spread, np.zeros((3, len(rows.sales), SMALL_COUNTS))
         possible = np.flatnonzero(a - SURE_DEVIATIONS * np.exp(log_spread) < np.log(SURE_SALES))
 
         def fill(at: Array) -> None:
@@ -95,17 +95,29 @@ def _why_not(point: Linearised, small: SmallCounts) -> str | None:
     if model.clusters and model.clusters.independent < FEWEST_CLUSTERS:
         return f"it needs {FEWEST_CLUSTERS} independent clusters"
     if model.nest_of is not None:
-        share, nest = point.by_row[SHARE].value, model.demand.market_nests()
-        crowding = (1 - point.tau) * share / np.bincount(nest, share)[nest]
+        crowding = (1 - point.tau) * _within_nest(point)
         if rare @ crowding > MOST_CROWDING * np.linalg.norm(rare):
             return CROWDED
     return None
 
 
+def _without_own_sales(point: Linearised) -> Array:
+    """Return each row's a as it would be if the row sold little. Its own sales lower c, by crowding its market."""
+    a = point.a - np.log1p(-np.minimum(point.by_row[SHARE].value, MOST_SHARE))
+    if point.problem.model.nest_of is None:
+        return np.asarray(a)
+    return np.asarray(a - (1 - point.tau) * np.log1p(-np.minimum(_within_nest(point), MOST_SHARE)))
+
+
+def _within_nest(point: Linearised) -> Array:
+    share, nest = point.by_row[SHARE].value, point.problem.model.demand.market_nests()
+    return np.asarray(share / np.bincount(nest, share)[nest])
+
+
 def sales_table(point: Linearised, small: SmallCounts) -> pd.DataFrame:
     """Count the rows with each small count, and those predicted, in groups from the slowest sellers to the fastest."""
     rows = point.problem.rows
-    log_mean = point.a + np.exp(2 * point.log_spread) / 2
+    log_mean = _without_own_sales(point) + np.exp(2 * point.log_spread) / 2
     # Rows that surely sell more would crowd out the others, so the groups have equally many small counts.
     order = np.argsort(log_mean, kind="stable")
     reached = np.cumsum(small.chances.sum(axis=1)[order] + 1e-12)

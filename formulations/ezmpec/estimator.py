@@ -15,11 +15,11 @@ from mpecdemand.formulations.common.bands import Bands, share_bands
 from mpecdemand.formulations.common.base import Formulation, check_solution, require_enough_moments, require_model
 from mpecdemand.formulations.common.projection import theta_limit_notes
 from mpecdemand.formulations.common.search import Best, Search
-from mpecdemand.formulations.common.starts import best_solution
+from mpecdemand.formulations.common.starts import Start, best_solution
 from mpecdemand.formulations.common.unbounded import refuse_separation
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.nearest import SAME, Distance, Nearest, holding_program, nearest, nearest_program
-from mpecdemand.formulations.ezmpec.newton import NEWTON, Start, is_large_logit, newton_start
+from mpecdemand.formulations.ezmpec.newton import NEWTON, is_large_logit, newton_start
 from mpecdemand.formulations.ezmpec.program import declare
 from mpecdemand.formulations.ezmpec.ranges import (
     Minimisers,

@@ -8,7 +8,8 @@ table. The solver confirms the point.
 import numpy as np
 
 from mpecdemand.formulations.common.bands import Bands
-from mpecdemand.formulations.ezmpec.newton import LogShares, Moments, Start
+from mpecdemand.formulations.common.starts import Start
+from mpecdemand.formulations.ezmpec.newton import LogShares, Moments
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 

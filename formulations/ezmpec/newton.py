@@ -4,13 +4,12 @@ With y the log shares, delta = y - log s_0, and beta and the fixed effects are l
 Hessian costs one pass over the rows, and conjugate gradients need no factorisation. The solver confirms the point.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mpecdemand.data import Data
 from mpecdemand.formulations.common.bands import Bands
+from mpecdemand.formulations.common.starts import Start
 from mpecdemand.formulations.common.zeros import laplace_shares
 from mpecdemand.formulations.ezmpec.program import MANY_ROWS, PRIORITY
 from mpecdemand.model.model import Model
@@ -22,14 +21,6 @@ MOST_STEPS, MOST_PRODUCTS = 25, 100
 LONGEST, SETTLED = 2.0, 1e-8
 # With more of the rows than this at an end of their bands, guessing which they are does not settle.
 MOST_HELD = 0.2
-
-
-@dataclass(frozen=True)
-class Start:
-    """Values for the blocks of variables, and multipliers for the blocks of constraints."""
-
-    values: dict[str, Array]
-    multipliers: dict[str, Array]
 
 
 def is_large_logit(model: Model) -> bool:

@@ -9,7 +9,7 @@ from mpecdemand.formulations.common.unbounded import delta_moves, unbounded_dire
 from mpecdemand.model.model import Model
 from mpecdemand.runtime.arrays import Array
 
-OTHERS = "EZMPEC, Bounds and ProfiledBounds are made for zeros."
+OTHERS = "For many zeros, use CountGMM beside Bounds and ProfiledBounds."
 
 
 def describe_zeros(data: Data, inside: Array, outside: Array, who: str = "nobody") -> str:

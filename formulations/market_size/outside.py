@@ -65,7 +65,8 @@ def inside_shares(data: Data) -> Array:
     if (zero := amounts == 0).any():
         raise InputError(
             f"UnknownMarketSize inverts shares, and {zero.sum():,} are zero ({rows(data.products, zero)}). Remove "
-            "these rows to treat the products as not offered, or give the market size and use EZMPEC or Bounds."
+            "these rows to treat the products as not offered, or give the market size and use CountGMM beside "
+            "Bounds and ProfiledBounds."
         )
     return amounts / data.market_totals(amounts)[data.market_of]
 

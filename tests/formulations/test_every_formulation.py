@@ -180,6 +180,7 @@ def test_every_symbol_is_explained_and_the_source_is_named(name):
             "max",
             "sqrt",
             "exp",
+            "log",
             "expm1",
         }
         assert size.startswith("  Size:")

@@ -15,6 +15,7 @@ ON_SALES = [
     md.MPEC(),
     md.NestedFixedPoint(),
     md.EZMPEC(ranges=False),
+    md.CountGMM(),
     md.Bounds(bootstrap=0, **CUBES),
     md.ProfiledBounds(parameters=["prices"], draws=100, **CUBES),
     md.UnknownMarketSize(radius=0.01, parameters=["prices"], pairs=0, resolution=2),
@@ -25,8 +26,11 @@ FORMULATIONS = {type(formulation).__name__: formulation for formulation in ON_SA
 
 # For each situation, the estimators that can take it, and what the refusal of the others must name.
 SITUATIONS = {
-    "no outside buyer": ({"EZMPEC", "ProfiledBounds", "UnknownMarketSize", "CLEER", "ScoreGMM"}, f"outside .* in markets {ODD}"),
-    "no sales": ({"EZMPEC", "Bounds", "ProfiledBounds"}, r"\(rows 30, 31, 32\)"),
+    "no outside buyer": (
+        {"EZMPEC", "ProfiledBounds", "UnknownMarketSize", "CLEER", "ScoreGMM", "CountGMM"},
+        f"outside .* in markets {ODD}",
+    ),
+    "no sales": ({"EZMPEC", "Bounds", "ProfiledBounds", "CountGMM"}, r"\(rows 30, 31, 32\)"),
     "one product": (set(FORMULATIONS), None),
     "one product everywhere": (set(FORMULATIONS), None),
 }

@@ -18,19 +18,21 @@ from mpecdemand.results.storage.changes import NewerFileError
 from mpecdemand.results.storage.classes import MODULE_OF, lineage, restore, saved_fields, state_of
 from mpecdemand.results.storage.table import SAVED
 
-FOLDER = Path(__file__).parents[1] / "saved" / "v1"
-SCRIPT = runpy.run_path(str(FOLDER / "write.py"))
+SAVED_FILES = Path(__file__).parents[1] / "saved"
+SCRIPT = runpy.run_path(str(SAVED_FILES / "v1" / "write.py"))
+FILES = {name: SAVED_FILES / "v1" / name for name in SCRIPT["cases"]()}
+FILES["count_gmm"] = SAVED_FILES / "v1_counts" / "count_gmm"
 pytestmark = pytest.mark.filterwarnings("ignore::mpecdemand.errors.ResultWarning")
 
 
 @cache
 def saved(name):
-    return md.load(FOLDER / f"{name}.mpec")
+    return md.load(FILES[name].with_suffix(".mpec"))
 
 
-@pytest.mark.parametrize("name", SCRIPT["cases"]())
+@pytest.mark.parametrize("name", FILES)
 def test_a_file_gives_the_answers_that_it_gave_when_written(name, tmp_path):
-    expected = json.loads((FOLDER / f"{name}.json").read_text())
+    expected = json.loads(FILES[name].with_suffix(".json").read_text())
     saved(name).save(tmp_path / "again.mpec")
     for result in (saved(name), md.load(tmp_path / "again.mpec")):
         assert "Cite: " in str(result)
@@ -48,7 +50,7 @@ def test_every_class_of_result_has_a_file():
     for name in md.__all__:
         getattr(md, name)
     ours = {kind for kind in family(Outcome) if kind.__module__.startswith("mpecdemand.")}
-    assert ours <= {type(saved(name)) for name in SCRIPT["cases"]()}
+    assert ours <= {type(saved(name)) for name in FILES}
 
 
 def test_an_old_model_has_every_attribute_of_a_new_one():
@@ -81,7 +83,7 @@ def test_a_model_with_other_attributes_does_not_load_silently(change):
         restore(lineage(md.Model), fields)
 
 
-@pytest.mark.parametrize("name", ["mpec", "ezmpec", "bounds", "bounds_probit", "cleer", "micro_gmm"])
+@pytest.mark.parametrize("name", ["mpec", "ezmpec", "bounds", "bounds_probit", "cleer", "micro_gmm", "count_gmm"])
 def test_each_estimators_counterfactuals_follow_from_its_fitted_shares(name):
     result = saved(name)
     assert_allclose(result.shares(), result.products.fitted_share, rtol=1e-6)

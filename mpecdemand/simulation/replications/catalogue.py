@@ -3,6 +3,7 @@
 from mpecdemand.errors import InputError, suggestion
 from mpecdemand.simulation.replications import (
     bugni_horowitz_zhang,
+    count_gmm,
     gandhi_lu_shi_2013,
     gandhi_lu_shi_2023,
     grieco,
@@ -10,7 +11,7 @@ from mpecdemand.simulation.replications import (
 )
 from mpecdemand.simulation.replications.study import Study
 
-PAPERS = (lieber_wiemann, gandhi_lu_shi_2023, gandhi_lu_shi_2013, bugni_horowitz_zhang, grieco)
+PAPERS = (lieber_wiemann, gandhi_lu_shi_2023, gandhi_lu_shi_2013, bugni_horowitz_zhang, grieco, count_gmm)
 
 
 def studies() -> dict[str, Study]:

@@ -73,7 +73,7 @@ III 400 95.36% -0.3986 -0.4023 -0.0010 0.0040 0.0035 0.0065
 """
 
 
-def _rows(table: str) -> Iterator[tuple[str, str, int, Target, list[str]]]:
+def rows_of(table: str) -> Iterator[tuple[str, str, int, Target, list[str]]]:
     """Yield each row's name, design, number of markets, share of zeros and other figures."""
     for design, markets, zeros, *figures in map(str.split, table.strip().splitlines()):
         yield f"{design}, T = {markets}", design, int(markets), Target(zeros, None, "zeros", "mean", "zeros"), figures
@@ -83,7 +83,7 @@ def _estimation(
     table: str, kind: type[ManyZeros], intercepts: dict[str, float], symbols: list[str], bounds: Bounds
 ) -> list[Cell]:
     cells, estimators = [], USUAL | {"Bound": bounds}
-    for name, design, markets, zeros, figures in _rows(table):
+    for name, design, markets, zeros, figures in rows_of(table):
         columns = zip(figures, product(["bias", "sd"], estimators, symbols), strict=True)
         targets = [
             Target(figure, estimator, PARAMETERS[symbol], statistic, f"{estimator}, {symbol}, {statistic}")
@@ -118,7 +118,7 @@ def _bootstrap_cells(interval: str, covers: Callable[..., float]) -> list[Cell]:
     columns += [(name, "coverage", f"{symbol}, normal coverage") for symbol, name in PARAMETERS.items()]
     estimators = {"Bound": Bounds(continuous="x", r_max=50, bootstrap=BOOTSTRAP)}
     cells = []
-    for name, design, markets, _, figures in _rows(TABLE_4):
+    for name, design, markets, _, figures in rows_of(TABLE_4):
         targets = [Target(figure, "Bound", *column) for figure, column in zip(figures, columns, strict=True)]
         process = ManyZeros(intercept=MANY[design], markets=markets)
         cells.append(Cell(name, process, estimators, targets, errors | covered))
