@@ -76,6 +76,7 @@ def best_solution(
     fits_badly: Callable[[Solution], bool] | None = None,
     shares: Shares | None = None,
     signs_known: bool = False,
+    mirrors: bool = True,
 ) -> Best:
     """Solve from every start that was asked for. Then try a few more, if the best solution may not be the optimum.
 
@@ -86,6 +87,7 @@ def best_solution(
         fits_badly: Says whether a solution is so far from fitting that it is probably not the best.
         shares: Screens the further starts by GMM on these shares, for an estimator that is close to that.
         signs_known: Whether the sign of each pi is beyond doubt, as with consumer data.
+        mirrors: Whether to start from negative sigmas too. Those differ from positive ones only by the draws' noise.
     """
     best = search.best(build, model)
     movable = model.theta.free & (model.theta.start == _default_start(model))
@@ -104,6 +106,8 @@ def best_solution(
     if is_poor:
         starts += _wider(model, model.theta.start, movable & ParameterSpace(model).own_sigmas)
         starts += search.random_starts(model, RANDOM_STARTS)
+    if not mirrors:
+        starts = [start * ParameterSpace(model).reversals(start, start < 0) for start in starts]
     starts = [_within_bounds(model, np.where(movable, start, theta)) for start in starts]
     if starts and shares is not None and search.accelerate:
         with accelerator(GAUSS_NEWTON):

@@ -67,7 +67,7 @@ class CountGMM(Formulation):
         problem, notes = Problem.of(model, self.variance), []
         gmm.require_enough_clusters(model, steps=1)
         build = partial(_started, problem, search.accelerate, None)
-        steps = [best_solution(search, build, model, fits_badly=partial(_fits_badly, problem))]
+        steps = [best_solution(search, build, model, fits_badly=partial(_fits_badly, problem), mirrors=False)]
         if self._has_second_step(model) and (first := steps[0].solution).converged:
             estimate = Estimate(problem, first)
             if (root := gmm.inverse_root(estimate.point.expected_covariance(estimate.moments))) is None:

@@ -273,6 +273,13 @@ def test_a_pilot_on_some_markets_changes_only_the_start(monkeypatch, rho):
     assert_allclose(md.fit(built, md.CountGMM(), jobs=1).tidy(), expected.tidy(), rtol=1e-6, atol=1e-9)
 
 
+def test_further_starts_do_not_trade_a_sigma_for_its_mirror_image():
+    built = ManyZeros().simulate(np.random.SeedSequence(575503452, spawn_key=(1, 0))).model
+    result = md.fit(built, md.CountGMM(steps=1), seed=3730345548, jobs=1)
+    assert len(result.optima) > 1
+    assert result.params["sigma[x]"] == pytest.approx(0.5, abs=0.1)
+
+
 def test_a_spread_near_zero_does_not_spoil_the_check_of_convergence():
     result = md.fit(ManyZeros(intercept=-13).simulate(24).model, md.CountGMM(), jobs=1)
     assert result.converged
