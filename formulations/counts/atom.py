@@ -14,8 +14,8 @@ from mpecdemand.formulations.counts.posterior import SYMBOLIC_NODES, Posterior, 
 from mpecdemand.runtime.arrays import Array, stacked
 from mpecdemand.runtime.threads import map_threads
 
-# Rows are taken in blocks whose nodes fit in a core's cache.
-BLOCK = 4096
+# Rows are taken in blocks: small enough for the cache, and large enough that threads seldom wait for each other.
+BLOCK = 16_384
 TINY_SPREAD = 1e-3
 # The three things that are summed, in the order of `Rows.residuals`.
 SHARE, MEAN, VARIANCE = range(3)

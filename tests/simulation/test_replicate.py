@@ -105,13 +105,16 @@ def test_the_catalogue_lists_well_formed_studies():
         assert len({cell.name for cell in study.cells}) == len(study.cells)
         for cell in (cell for cell in study.cells if isinstance(cell, Cell)):
             for target in cell.targets:
-                assert target.estimator in (None, *cell.estimators)
+                assert target.estimator in (None, *cell.estimators, *cell.added)
                 assert target.statistic in (*statistics.STATISTICS, "failures")
                 assert np.isnan(Line("", "", target.paper, statistics.MISSING).paper) == (target.paper in "%")
 
 
-def test_lieber_and_wiemann_has_count_gmm_beside_the_papers_estimators():
-    table = catalogue.find_study("lieber-wiemann-2025-table-1").run(2, cells="n = 500", jobs=1)
+def test_count_gmm_joins_a_checkpoint_of_lieber_and_wiemanns_own_estimators(tmp_path):
+    study = catalogue.find_study("lieber-wiemann-2025-table-1")
+    without = replace(study, cells=[replace(study.cells[0], added={}, targets=study.cells[0].targets[:4])])
+    without.run(1, jobs=1, checkpoint=tmp_path)
+    table = study.run(2, cells="n = 500", jobs=1, checkpoint=tmp_path)
     ours = table.frame.set_index("figure").ours
     assert not table.failures
     assert ours[["EZ-MPEC near CountGMM", "CountGMM", "CountGMM, coverage of 95% intervals"]].notna().all()

@@ -60,12 +60,13 @@ def _cell(consumers: int, printed: str, design: LieberWiemann, counts: bool) -> 
         Target(error, label, "prices", "median_absolute_error", label)
         for error, label in zip(errors, estimators, strict=True)
     ]
+    added: dict[str, Any] = {}
     if counts:
-        estimators |= {"CountGMM": CountGMM(), NEAR: EZMPEC(ranges=False, select=CountGMM())}
+        added = {"CountGMM": CountGMM(), NEAR: EZMPEC(ranges=False, select=CountGMM())}
         targets += [Target("", label, "prices", "median_absolute_error", label) for label in (NEAR, "CountGMM")]
         targets.append(Target("%", "CountGMM", "prices", "coverage", "CountGMM, coverage of 95% intervals"))
     design = replace(design, consumers=consumers)
-    return Cell(f"n = {consumers}", design, estimators, targets, sample_measures={"zeros": share_of_zeros})
+    return Cell(f"n = {consumers}", design, estimators, targets, sample_measures={"zeros": share_of_zeros}, added=added)
 
 
 def _study(

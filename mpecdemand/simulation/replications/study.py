@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -38,7 +39,11 @@ class Target:
 
 @dataclass(frozen=True)
 class Cell:
-    """One Monte Carlo experiment of a table, usually a row."""
+    """One Monte Carlo experiment of a table, usually a row.
+
+    The `added` estimators run on the same samples, but keep a checkpoint of their own. One that was written without
+    them then still resumes.
+    """
 
     name: str
     design: Design
@@ -46,27 +51,32 @@ class Cell:
     targets: Sequence[Target]
     measures: Mapping[str, Measure] = field(default_factory=dict)
     sample_measures: Mapping[str, SampleMeasure] = field(default_factory=dict)
+    added: Mapping[str, Estimator] = field(default_factory=dict)
 
     def run(self, replications: int, seed: int, jobs: int, checkpoint: Path | None) -> tuple[list[Line], list[str]]:
         """Return the cell's lines, and a note for each estimator that failed on some sample."""
-        run = monte_carlo(
+        experiment = partial(
+            monte_carlo,
             self.design,
-            self.estimators,
             replications=replications,
             # Cells draw independent samples, so that one unlucky draw does not show up in every row.
             seed=seed * 2**32 + zlib.crc32(self.name.encode()),
             measures=self.measures,
             sample_measures=self.sample_measures,
             jobs=jobs,
-            checkpoint=checkpoint,
             title=self.name,
         )
+        runs = [experiment(self.estimators, checkpoint=checkpoint)]
+        if self.added:
+            runs.append(experiment(self.added, checkpoint=checkpoint and checkpoint.with_suffix(".added.jsonl")))
         failures = [
             f"{self.name}: {label} failed in {len(reasons)} of {replications} samples, which are left out. The first: "
             f"{reasons.iloc[0]}"
+            for run in runs
             for label, reasons in run.failures.groupby("estimator", sort=False).reason
         ]
-        return [target.line(self.name, run) for target in self.targets], failures
+        lines = [target.line(self.name, runs[-1 if target.estimator in self.added else 0]) for target in self.targets]
+        return lines, failures
 
 
 @dataclass(frozen=True)
