@@ -52,7 +52,8 @@ def test_the_demo_shows_the_cure_closer_to_the_truth_than_the_ad_hoc_treatments(
     assert run.exit_code == 0
     zeros = dict(re.findall(r"^  (\w.*?)  +(-\d\.\d+)", run.output.split("2. Consumer")[0], re.M))
     errors = {label: abs(float(value) - float(zeros["The truth"])) for label, value in zeros.items()}
-    assert errors["Bounds"] < errors["EZMPEC"] < errors["MPEC, zeros dropped"] < errors["MPEC, Laplace shares"]
+    assert max(errors["CountGMM"], errors["Bounds"]) < 0.1 < errors["MPEC, zeros dropped"]
+    assert errors["MPEC, zeros dropped"] < errors["MPEC, Laplace shares"]
     assert "CLEER" in run.output
     assert "[-inf, inf]" in run.output.split("Outside share unknown")[1]
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from mpecdemand.algebra.compiler import NLP
+from mpecdemand.errors import SolveError
 from mpecdemand.formulations.counts.jets import Jet
 from mpecdemand.formulations.counts.problem import Problem
 from mpecdemand.formulations.counts.program import constrain, unknowns
@@ -72,7 +73,13 @@ class Equations:
         square = jacobian[self.binding][:, self.determined]
         if len(self.problem.model.effects.names) > 2:
             square -= sparse.diags_array(RIDGE * np.isin(self.determined, self.columns("effects")))
-        factor = splu(sparse.csc_array(square), permc_spec="NATURAL", diag_pivot_thresh=LEAST_PIVOT)
+        try:
+            factor = splu(sparse.csc_array(square), permc_spec="NATURAL", diag_pivot_thresh=LEAST_PIVOT)
+        except RuntimeError as error:
+            raise SolveError(
+                "CountGMM's equations do not determine the fixed effects and the variance of the shock here. Use "
+                "coarser effects, or a shorter `variance` formula."
+            ) from error
         return Tangent(self, jacobian, by_sums, of_inputs, factor)
 
     def _paired(self) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mpecdemand.errors import SolveError
 from mpecdemand.formulations.common.starts import Start
 from mpecdemand.formulations.counts.equations import Equations, Tangent
 from mpecdemand.formulations.counts.problem import Problem
@@ -34,7 +35,7 @@ def newton_start(problem: Problem, model: Model, start: Mapping[str, Array]) -> 
         point[g] = -residuals[equations.moments]
         try:
             tangent = equations.tangent(point)
-        except RuntimeError:  # The Jacobian is singular.
+        except SolveError:
             break
         of_moments = tangent.jacobian[equations.moments]
         multipliers = tangent.multipliers(of_moments.T @ (-2 * point[g]))

@@ -107,9 +107,9 @@ def _controls(model: Model) -> tuple[tuple[str, ...], Array]:
 
 
 def _variance_terms(model: Model, formula: str | None, sales: Array) -> Terms:
-    data = model.data
+    data = model.data.spelt_as([formula])
     named = [term for term in parse(formula, "variance") if term != ONE]
-    terms = build_terms([ONE, *named], data.spelt_as([formula]).products)
+    terms = build_terms([ONE, *named], data.products)
     for column in (data.names.quantity, data.names.share):
         if (uses := terms.using(column)).any():
             raise InputError(

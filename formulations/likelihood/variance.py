@@ -13,7 +13,7 @@ from mpecdemand.algebra.regression import Regression
 from mpecdemand.data.terms import build_terms, parse
 from mpecdemand.errors import InputError
 from mpecdemand.model.model import Model
-from mpecdemand.runtime.arrays import Array
+from mpecdemand.runtime.arrays import Array, dummies_of
 
 # A row with more leverage than this all but sets its own variance, and its weight would then depend on its own shock.
 MOST_LEVERAGE = 0.45
@@ -50,7 +50,7 @@ class ShockVariance:
         design = sparse.diags_array(1 / self.spreads) @ self.model.effects.dummies
         target = columns / self.spreads[:, None]
         if self.correlation:
-            dummies = sparse.csr_array((np.ones(rows), (np.arange(rows), market_of)))
+            dummies = dummies_of(market_of)
             penalty = np.sqrt(1 / self.correlation - 1) * sparse.eye_array(dummies.shape[1])
             design = sparse.block_array([[design, dummies], [None, penalty]])
             target = np.pad(target, [(0, dummies.shape[1]), (0, 0)])

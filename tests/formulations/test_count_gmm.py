@@ -128,6 +128,7 @@ LARGE = {
     "nests": {"nests": "nest", "instruments": "cost + rival_cost + rival_x"},
     "two sets of effects": {"absorb": "product_ids + market_ids", "instruments": "cost + fee"},
     "collinear effects": {"absorb": "product_ids + market_ids + nest", "instruments": "cost + fee"},
+    "dependence over time": {"lags": 3, "instruments": "cost + fee"},
     "a fixed coefficient": {"fixed": {"x": 0.2}},
     "a coefficient at its bound": {"bounds": {"x": (0.5, None)}},
     "nests and a random coefficient": {
@@ -324,6 +325,7 @@ def test_a_solve_that_fails_gives_no_errors_or_test():
         ),
         (lambda t: t.quantity, "x + I(2 * x)", r"terms of `variance` are collinear"),
         (lambda t: t.quantity, "log(quantity + 1)", r"uses the sales"),
+        (lambda t: t.quantity, "Quantity", r"uses the sales"),
         (lambda t: t.quantity, "brand", r"brand"),
     ],
 )
