@@ -96,7 +96,9 @@ SAVED = {
     "mpecdemand.algebra.checks.DerivativeCheck": "table tolerance",
     "mpecdemand.reporting.comparison.comparison.Comparison": "_columns",
     "mpecdemand.reporting.comparison.columns.Column": "label result error seconds",
-    "mpecdemand.reporting.zeros.ZeroDiagnosis": "rows zeros unit top_fifth by_product by_market long_tail notes _advice",
+    "mpecdemand.reporting.zeros.ZeroDiagnosis": (
+        "rows zeros unit top_fifth by_product by_market long_tail notes _advice"
+    ),
     "mpecdemand.reporting.advice.Advice": "text formulations",
     "mpecdemand.simulation.result.MonteCarloResult": "design seed _records",
     "mpecdemand.designs.base.Sample": "model truth latent",
