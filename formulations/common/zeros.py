@@ -51,7 +51,8 @@ def treat_zeros(model: Model, zeros: str | float, method: str) -> PositiveShares
     if zeros == "error":
         raise InputError(
             f"{method} needs positive shares, but {' and '.join(found)}. For zeros, use CountGMM beside Bounds and "
-            "ProfiledBounds. For a biased comparison, pass zeros='drop', zeros='laplace' or a small share."
+            "ProfiledBounds, or EZMPEC(bounds='hoeffding') if sales are not counts. For a biased comparison, pass "
+            "zeros='drop', zeros='laplace' or a small share."
         )
     if zeros == "drop":
         keep = ~unsold & ~sold_out[data.market_of]
