@@ -54,6 +54,8 @@ def pilot_start(problem: Problem, model: Model) -> dict[str, Array]:
     keep = markets[model.data.market_of]
     for codes in model.effects.codes:
         keep &= np.bincount(codes, sales * keep)[codes] > 0
+    if not keep.any():
+        return start
     try:
         part = model.subset(keep)
         pilot = Problem.of(part, problem.formula)
@@ -62,8 +64,10 @@ def pilot_start(problem: Problem, model: Model) -> dict[str, Array]:
     found = newton_start(pilot, part, plain_start(pilot, part))
     if found is None or (pilot.control_names, pilot.variance.names) != (problem.control_names, problem.variance.names):
         return start
-    start |= {name: found.values[name] for name in ("beta", "lambda", "gamma")}
-    return start | {"effects": _matching_totals(problem, model, start)}
+    better = start | {name: found.values[name] for name in ("beta", "lambda", "gamma")}
+    with np.errstate(all="ignore"):
+        effects = _matching_totals(problem, model, better)
+    return better | {"effects": effects} if np.isfinite(effects).all() else start
 
 
 def _matching_totals(problem: Problem, model: Model, start: dict[str, Array]) -> Array:

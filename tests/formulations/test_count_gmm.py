@@ -274,6 +274,14 @@ def test_a_pilot_on_some_markets_changes_only_the_start(monkeypatch, rho):
     assert_allclose(md.fit(built, md.CountGMM(), jobs=1).tidy(), expected.tidy(), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("rows", [1e-9, 1])
+def test_a_pilot_that_is_empty_or_wild_is_passed_over(monkeypatch, rows):
+    built = model(sales(markets=5, products=4))
+    expected = md.fit(built, md.CountGMM())
+    monkeypatch.setattr(starts, "PILOT_ROWS", rows)
+    assert_allclose(md.fit(built, md.CountGMM()).params, expected.params, rtol=1e-6)
+
+
 def test_further_starts_do_not_trade_a_sigma_for_its_mirror_image():
     built = ManyZeros().simulate(np.random.SeedSequence(575503452, spawn_key=(1, 0))).model
     result = md.fit(built, md.CountGMM(steps=1), seed=3730345548, jobs=1)
