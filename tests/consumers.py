@@ -78,3 +78,11 @@ class Direct:
         beta, theta, delta = np.split(point, [3, 5])
         moments = self.Z.T @ (delta - self.X @ beta)
         return moments @ W @ moments / 2 - sum(self.terms(theta, delta))
+
+
+def hessian(function, at, step=5e-4):
+    steps, answer = step * np.eye(len(at)), np.empty((len(at), len(at)))
+    for i, j in zip(*np.triu_indices(len(at)), strict=True):
+        corners = [a * b * function(at + a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)]
+        answer[i, j] = answer[j, i] = sum(corners) / (4 * step**2)
+    return answer

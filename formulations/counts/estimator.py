@@ -16,7 +16,6 @@ from mpecdemand.formulations.common.gauss_newton import GAUSS_NEWTON
 from mpecdemand.formulations.common.search import Best, Search
 from mpecdemand.formulations.common.starts import Start, best_solution, listed_step
 from mpecdemand.formulations.counts.inference import Estimate, shock_table
-from mpecdemand.formulations.counts.linearised import Linearised
 from mpecdemand.formulations.counts.newton import newton_start
 from mpecdemand.formulations.counts.notes import assumption_notes, market_notes, spread_notes
 from mpecdemand.formulations.counts.problem import Problem
@@ -93,7 +92,7 @@ class CountGMM(Formulation):
         if solution.converged:
             estimate = Estimate(problem, solution)
             inference, check = estimate.inference, estimate.integration_check()
-            point = Linearised(problem, solution, corrected=False)
+            point = estimate.point.without_corrections()
             small = SmallCounts.at(point)
             test = specification_test(point, small, estimate.parameter_errors)
             table = sales_table(point, small)

@@ -48,7 +48,7 @@ class Estimate:
         root = gmm.whitening(model, by_row, np.ones(len(by_row)))
         return replace(inference, j_test=gmm.j_test(model, G, g, root, efficient=False))
 
-    @property
+    @cached_property
     def parameter_errors(self) -> Array:
         """Each row's term in the error of beta and theta."""
         assert self.inference.influence is not None

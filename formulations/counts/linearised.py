@@ -4,6 +4,7 @@ The constraints determine every variable other than beta and theta. So, to first
 of independent terms, plus a multiple of the error in beta and theta. One adjoint solve gives both.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,24 +41,26 @@ class Response:
 
 
 class Linearised:
-    """The program at a solution, with each row's `a` and `log_spread`, and its share and residuals as `by_row`.
+    """The program at a solution, with each row's `a` and `log_spread`, and its share and residuals as `by_row`."""
 
-    Unless `corrected`, the residuals of the variance lose their corrections for small samples, and have a mean of zero.
-    """
-
-    def __init__(self, problem: Problem, solution: Solution, corrected: bool = True) -> None:
+    def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem, rows = problem, problem.rows
         self.tau = float(np.mean(tau(problem.model, solution["theta"])))
         self._control = problem.controls @ solution["lambda"]
         self._equations = equations = Equations(problem, problem.model, solution.arrays)
         inputs = equations.inputs(equations.start)
         self.a, self.log_spread = rows.inputs(inputs)
-        log_spread = Jet.of_y(self.log_spread)
-        self._rescaling, floor = rows.rescaling(log_spread, Jet.exp), rows.floor(log_spread, Jet.exp)
-        share, of_mean, of_variance = self.by_row = problem.atom.by_row(inputs)
-        if not corrected:
-            self.by_row = [share, of_mean, of_variance - self._rescaling * floor + of_mean.x * rows.leverage]
+        self._rescaling = rows.rescaling(Jet.of_y(self.log_spread), Jet.exp)
+        self.by_row = problem.atom.by_row(inputs)
         self._tangent = equations.tangent(equations.start, self.by_row)
+
+    def without_corrections(self) -> "Linearised":
+        """Return the same point without the variance's corrections for small samples, so that its mean is zero."""
+        rows, (share, of_mean, of_variance), other = self.problem.rows, self.by_row, copy.copy(self)
+        floor = rows.floor(Jet.of_y(self.log_spread), Jet.exp)
+        other.by_row = [share, of_mean, of_variance - self._rescaling * floor + of_mean.x * rows.leverage]
+        other._tangent = self._equations.tangent(self._equations.start, other.by_row)
+        return other
 
     @property
     def curvatures(self) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.sales import Shares
 from mpecdemand.demand.integration import Integration, default_rule
-from mpecdemand.errors import InputError, SolveError, listing, require_choice, require_type
+from mpecdemand.errors import InputError, listing, require_choice, require_type
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accelerators import accelerator
 from mpecdemand.formulations.common.accuracy import Check, Move, check_shares, judge
@@ -31,7 +31,7 @@ from mpecdemand.formulations.common.starts import best_solution, listed_step, se
 from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
 from mpecdemand.formulations.micro.estimator import require_choices_kept, require_part_of_sales
-from mpecdemand.formulations.micro.inference import Weights, delta_errors, first_basis, infer, micro_root
+from mpecdemand.formulations.micro.inference import Reporting, Weights, first_basis, micro_root
 from mpecdemand.formulations.micro.population import is_of_buyers
 from mpecdemand.formulations.micro.records import RecordAverages, Records
 from mpecdemand.formulations.micro.result import MicroResult
@@ -238,8 +238,6 @@ class ConformantGMM(Formulation):
         wanted = space.padded(model.tastes.is_pi, False) | (model.theta.free & (about != PILOT))
         atom = RecordAverages(records, records.instruments(wanted, _off_zero(model, theta), delta))
         prediction = atom.predict(theta, delta, self._sizes(model))
-        if not np.isfinite(prediction.covariance).all():
-            raise SolveError("The micro moments have no finite variance at these parameters. Try another start.")
         remedy = "Hold one of their parameters `fixed`, or use CLEER."
         root = micro_root(_labels(model, wanted), prediction.covariance, remedy)
         return Step(shares, wanted, atom, Weights(basis, root, prediction), about)
@@ -247,36 +245,15 @@ class ConformantGMM(Formulation):
     def _inference(self, step: Step, end: Solution, efficient: bool) -> dict[str, Any]:
         """Return the fields of the result that rest on variances."""
         atom, model, sizes = step.atom, step.atom.model, self._sizes(step.atom.model)
-        beta, theta = end["beta"], end["theta"]
+        theta = end["theta"]
         columns = {"observed": atom.observed, "fitted": atom.value(np.append(theta, end["delta"])), "std_error": np.nan}
         table = pd.DataFrame(columns, pd.Index(_labels(model, step.wanted), name="moment"))
         table["observations"] = float(atom.records.count)
-        fields: dict[str, Any] = {
-            "details": _details(step, sizes is not None),
-            "_covariance": np.full((len(model.parameters),) * 2, np.nan),
-            "_delta_errors": np.full(len(model.data), np.nan),
-            "_micro_moments": table,
-        }
+        details, check = _details(step, sizes is not None), partial(_check_integration, step)
+        reporting = Reporting(atom, step.shares, sizes, step.weights, table, details, atom.predict, check)
         if runaways := step.runaways(theta):
-            return fields | {"failures": (RUNAWAY.format(listing(runaways)),)}
-        if not end.converged:
-            return fields
-        delta, slopes = model.demand.invert(theta, step.shares, start=end["delta"])
-        if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
-            return fields | {"failures": ("The shares cannot be inverted at these parameters. Try another start.",)}
-        fitted, check = atom.predict(theta, delta, sizes), Check()
-        inference = infer(atom, step.weights, beta, theta, model.xi(delta, beta), slopes, fitted, efficient)
-        if not inference.failures:
-            check = _check_integration(step, fitted, inference)
-            fields["_delta_errors"] = delta_errors(atom, fitted, slopes, inference.covariance, sizes)
-        table["std_error"] = np.sqrt(np.diag(fitted.covariance))
-        return fields | {
-            "failures": inference.failures,
-            "notes": (*inference.notes, *check.notes),
-            "details": (*fields["details"], *check.details),
-            "j_test": inference.j_test,
-            "_covariance": ParameterSpace(model).positive_covariance(inference.covariance, theta),
-        }
+            return reporting.without_errors(RUNAWAY.format(listing(runaways)))
+        return reporting.fields(end, theta, efficient)
 
 
 def _pilot_model(model: Model) -> Model | None:

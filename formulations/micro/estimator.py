@@ -14,9 +14,8 @@ from mpecdemand.algebra.solution import Solution
 from mpecdemand.data.columns import rows
 from mpecdemand.demand.share_atoms import InverseShares
 from mpecdemand.demand.system import GuessedShares
-from mpecdemand.errors import InputError, SolveError, listing, require_choice
+from mpecdemand.errors import InputError, listing, require_choice
 from mpecdemand.formulations.common import gmm
-from mpecdemand.formulations.common.accuracy import Check
 from mpecdemand.formulations.common.base import (
     Formulation,
     require_enough_moments,
@@ -32,11 +31,10 @@ from mpecdemand.formulations.common.symbols import new_program
 from mpecdemand.formulations.common.zeros import check_treatment, treat_zeros
 from mpecdemand.formulations.micro.atom import MicroSums, MicroSumsAlongInverse, SharedLogShares
 from mpecdemand.formulations.micro.inference import (
+    Reporting,
     Weights,
     check_integration,
-    delta_errors,
     first_basis,
-    infer,
     micro_root,
 )
 from mpecdemand.formulations.micro.moments import MicroMoment, read_moments
@@ -187,8 +185,6 @@ class MicroGMM(Formulation):
 
     def _weights(self, population: Population, basis: Array, theta: Array, delta: Array) -> Weights:
         prediction = predict(population, theta, delta, self._sizes(population.model))
-        if not np.isfinite(prediction.covariance).all():
-            raise SolveError("The micro moments have no finite variance at these parameters. Try another start.")
         return Weights(basis, micro_root(population.columns.labels, prediction.covariance), prediction)
 
     def _inference(self, population: Population, weights: Weights, end: Solution, efficient: bool) -> dict[str, Any]:
@@ -196,32 +192,12 @@ class MicroGMM(Formulation):
         model, sizes = population.model, self._sizes(population.model)
         table = pd.DataFrame({"observed": population.observed, "fitted": end["m"]}, population.columns.labels)
         table = table.assign(std_error=np.nan, observations=population.observations).rename_axis("moment")
-        fields: dict[str, Any] = {
-            "details": _details(population, self.conditional, sizes is not None),
-            "_covariance": np.full((len(model.parameters),) * 2, np.nan),
-            "_delta_errors": np.full(len(model.data), np.nan),
-            "_micro_moments": table,
-        }
-        if not end.converged:
-            return fields
-        beta, theta = end["beta"], ParameterSpace(model).positive(end["theta"])
-        delta, slopes = model.demand.invert(theta, population.shares, start=end["delta"])
-        if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
-            return fields | {"failures": ("The shares cannot be inverted at these parameters. Try another start.",)}
-        fitted = predict(population, theta, delta, sizes)
-        inference = infer(population, weights, beta, theta, model.xi(delta, beta), slopes, fitted, efficient)
-        check = Check()
-        if not inference.failures:
-            check = check_integration(population, self.conditional, weights, fitted, inference)
-            fields["_delta_errors"] = delta_errors(population, fitted, slopes, inference.covariance, sizes)
-        table["std_error"] = np.sqrt(np.diag(fitted.covariance))
-        return fields | {
-            "failures": inference.failures,
-            "notes": (*inference.notes, *check.notes),
-            "details": (*fields["details"], *check.details),
-            "j_test": inference.j_test,
-            "_covariance": inference.covariance,
-        }
+        details = _details(population, self.conditional, sizes is not None)
+        check = partial(check_integration, population, self.conditional, weights)
+        reporting = Reporting(
+            population, population.shares, sizes, weights, table, details, partial(predict, population), check
+        )
+        return reporting.fields(end, ParameterSpace(model).positive(end["theta"]), efficient)
 
 
 def _constrained(program: Program, population: Population, weights: Weights, start: Start) -> tuple[ca.MX, MicroSums]:

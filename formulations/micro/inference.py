@@ -1,12 +1,17 @@
 """The sandwich covariance and the J test, for product-level and micro moments together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
+from mpecdemand.algebra.solution import Solution
+from mpecdemand.data.sales import Shares
 from mpecdemand.data.terms import Terms
-from mpecdemand.errors import InputError, listing
+from mpecdemand.errors import InputError, SolveError, listing
 from mpecdemand.formulations.common import gmm
 from mpecdemand.formulations.common.accuracy import Check, check_shares
 from mpecdemand.formulations.micro.population import Population
@@ -27,12 +32,69 @@ class Weights:
 
 def micro_root(labels: list[str], covariance: Array, remedy: str = "Remove one.") -> Array:
     """Return an inverse square root of the micro moments' covariance, or name those that make it singular."""
+    if not np.isfinite(covariance).all():
+        raise SolveError("The micro moments have no finite variance at these parameters. Try another start.")
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     variances, axes = np.linalg.eigh(covariance / np.outer(spread, spread))
     if variances[0] < 1e-10:
         names = listing(np.array(labels)[np.abs(axes[:, 0]) > 1e-4])
         raise InputError(f"These micro moments are constant, or repeat one another: {names}. {remedy}")
     return (axes / np.sqrt(variances)).T / spread
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """What turns the end of a solve into the fields of a `MicroResult`.
+
+    Attributes:
+        sizes: The markets' sizes, if the shares have sampling error.
+        table: Each micro moment's `observed` and `fitted` value, its `std_error` as NaN, and its `observations`.
+        details: The summary's lines on the moments and the standard errors.
+        predict: Evaluates the micro moments at theta, delta and `sizes`.
+        check: Checks the integration at that prediction.
+    """
+
+    moments: Moments
+    shares: Shares
+    sizes: Array | None
+    weights: Weights
+    table: pd.DataFrame
+    details: tuple[tuple[str, str], ...]
+    predict: Callable[[Array, Array, Array | None], Prediction]
+    check: Callable[[Prediction, gmm.Inference], Check]
+
+    def without_errors(self, *failures: str) -> dict[str, Any]:
+        """Return the fields of an end that has no standard errors."""
+        model = self.moments.model
+        return {
+            "failures": failures,
+            "details": self.details,
+            "_covariance": np.full((len(model.parameters),) * 2, np.nan),
+            "_delta_errors": np.full(len(model.data), np.nan),
+            "_micro_moments": self.table,
+        }
+
+    def fields(self, end: Solution, theta: Array, efficient: bool) -> dict[str, Any]:
+        """Return the fields that rest on variances. `theta` is the end's, under any signs that give the same shares."""
+        if not end.converged:
+            return self.without_errors()
+        model, beta = self.moments.model, end["beta"]
+        delta, slopes = model.demand.invert(theta, self.shares, start=end["delta"])
+        if not (np.isfinite(delta).all() and np.isfinite(slopes).all()):
+            return self.without_errors("The shares cannot be inverted at these parameters. Try another start.")
+        fitted, check = self.predict(theta, delta, self.sizes), Check()
+        inference = infer(self.moments, self.weights, beta, theta, model.xi(delta, beta), slopes, fitted, efficient)
+        fields = self.without_errors(*inference.failures)
+        if not inference.failures:
+            check = self.check(fitted, inference)
+            fields["_delta_errors"] = delta_errors(self.moments, fitted, slopes, inference.covariance, self.sizes)
+        return fields | {
+            "notes": (*inference.notes, *check.notes),
+            "details": (*self.details, *check.details),
+            "j_test": inference.j_test,
+            "_covariance": ParameterSpace(model).positive_covariance(inference.covariance, theta),
+            "_micro_moments": self.table.assign(std_error=np.sqrt(np.diag(fitted.covariance))),
+        }
 
 
 def infer(

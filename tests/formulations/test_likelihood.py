@@ -7,7 +7,7 @@ import markets
 import numpy as np
 import pandas as pd
 import pytest
-from consumers import FREQUENCIES, TRUTH, Direct, probabilities
+from consumers import FREQUENCIES, TRUTH, Direct, hessian, probabilities
 from scipy.linalg import block_diag
 from scipy.optimize import lsq_linear, root
 
@@ -42,14 +42,6 @@ def errors(result):
 
 def jacobian(function, at, step=1e-5):
     return np.array([function(at + h) - function(at - h) for h in step * np.eye(len(at))]).T / (2 * step)
-
-
-def hessian(function, at, step=5e-4):
-    steps, answer = step * np.eye(len(at)), np.empty((len(at), len(at)))
-    for i, j in zip(*np.triu_indices(len(at)), strict=True):
-        corners = [a * b * function(at + a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)]
-        answer[i, j] = answer[j, i] = sum(corners) / (4 * step**2)
-    return answer
 
 
 def moment_covariance(result, centred=False):

@@ -8,6 +8,7 @@ import consumers
 import numpy as np
 import pandas as pd
 import pytest
+from consumers import hessian
 from pandas.testing import assert_frame_equal
 from scipy.linalg import block_diag
 
@@ -30,14 +31,6 @@ def point(result):
 
 def combined(result, weights=WEIGHTS):
     return result.linear_combinations(weights[5:], dict(zip(result.params.index, weights[:5], strict=True)))
-
-
-def hessian(function, at, step=5e-4):
-    steps, answer = step * np.eye(len(at)), np.empty((len(at), len(at)))
-    for i, j in zip(*np.triu_indices(len(at)), strict=True):
-        corners = [a * b * function(at + a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)]
-        answer[i, j] = answer[j, i] = sum(corners) / (4 * step**2)
-    return answer
 
 
 def assert_has_covariance(result, covariance):
